@@ -101,7 +101,7 @@ def _spell(letter: str) -> str:
         return f"${{{_MATH[letter]}}}$"
     if letter.isascii():
         return letter
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     if base in _MATH and marks == [_HAT]:
         return rf"$\hat{{{_MATH[base]}}}$"
     if base in string.ascii_letters and len(marks) == 1 and marks[0] in _ACCENTS:
