@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.datasets._checks import check_count
+from fairm_stats.datasets._checks import align_by_name, check_count
 
 _N_CAUSES = 10
 _N_SPURIOUS = 5
@@ -164,14 +164,7 @@ class Simulation:
         """Split `params` into an intercept and p slopes."""
         p = len(self._population.names)
         if isinstance(params, pd.Series):
-            known = self._population.names.insert(0, "Intercept")
-            wrong = params.index[~params.index.isin(known) | params.index.duplicated()]
-            if len(wrong):
-                raise ValueError(
-                    f"params has {len(wrong)} unknown or repeated name(s): {list(wrong[:5])}. "
-                    f"Use 'Intercept' and 'x1' to 'x{p}', each at most once, or a plain array."
-                )
-            params = params.reindex(known, fill_value=0.0)
+            params = align_by_name(params, self._population.names.insert(0, "Intercept"))
         values = np.asarray(params, dtype=float)
         if values.shape == (p,):
             return 0.0, values
