@@ -1,0 +1,27 @@
+"""Wording that several errors share."""
+
+import difflib
+from collections.abc import Collection, Iterable
+from itertools import islice
+from typing import Any
+
+
+def listing(values: Collection[Any], most: int = 5) -> str:
+    """Quote the first few values and count the rest."""
+    shown = ", ".join(repr(value) for value in islice(values, most))
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def unknown_column(name: str, known: Iterable[str]) -> ValueError:
+    """Make the error for a column that is not there, with the likeliest cure."""
+    names = {column.strip().casefold(): column for column in known}
+    close = difflib.get_close_matches(name.strip().casefold(), names, n=1)
+    if len(names) == 1 and any(mark in next(iter(names)) for mark in ";\t|,"):
+        cure = f"Its only column is {listing(names.values())}: read the file with the right sep=."
+    elif close:
+        cure = f"Did you mean {names[close[0]]!r}?"
+        if not names[close[0]].isidentifier():
+            cure += f" In a formula, write it as Q({names[close[0]]!r})."
+    else:
+        cure = f"Its columns are {listing(names.values())}."
+    return ValueError(f"The data has no column {name!r}. {cure}")
