@@ -60,6 +60,11 @@ def code_terms(
     }
     design, indicators = Columns(), Columns()
     for number, term in enumerate(terms):
+        if len(term) == 1 and variables[term[0]].is_plain:  # the common case, kept quick
+            design.blocks.append(((term[0], None),))
+            design.names.append(variables[term[0]].name)
+            design.terms.append(number)
+            continue
         if term not in codings:
             _append(design, number, [(i, None) for i in term], variables)
             continue

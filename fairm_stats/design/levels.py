@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -13,6 +15,9 @@ import pandas as pd
 from fairm_stats._typing import Ints
 from fairm_stats.design.messages import listing
 from fairm_stats.exceptions import DataWarning, warn
+
+# Terminal colour codes, spaces, and control and zero-width characters.
+_UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\s\x00-\x1f\u200b-\u200f\ufeff]")
 
 
 def plain(label: Any) -> Any:
@@ -79,15 +84,17 @@ def encode(values: pd.Series, levels: Sequence[Any], name: str) -> Ints:
 
 
 def warn_of_lookalikes(labels: Iterable[Any], name: str) -> None:
-    """Warn of labels that are blank, or differ only in case or spaces."""
+    """Warn of labels that are blank, or that a reader would take for the same."""
     groups = defaultdict(list)
     for label in labels:
-        groups["".join(str(label).split()).casefold()].append(label)
+        text = _UNSEEN.sub("", unicodedata.normalize("NFKC", str(label))).casefold()
+        groups[text.rstrip(".") or text].append(label)
     alike = [label for group in groups.values() if len(group) > 1 for label in group]
     if alike:
         warn(
-            f"{name!r} has labels that differ only in case or spaces: {listing(alike)}. They "
-            "count as different; if they are the same, clean them with .str.strip().str.lower().",
+            f"{name!r} has labels that differ only in case or spaces, a final period or the "
+            f"form of their characters: {listing(alike)}. They count as different. If they are "
+            "the same, clean them, as with .str.normalize('NFKC').str.strip(' .').str.lower().",
             DataWarning,
         )
     if "" in groups:

@@ -18,6 +18,8 @@ def unknown_column(name: str, known: Iterable[str]) -> ValueError:
     close = difflib.get_close_matches(name.strip().casefold(), names, n=1)
     if len(names) == 1 and any(mark in next(iter(names)) for mark in ";\t|,"):
         cure = f"Its only column is {listing(names.values())}: read the file with the right sep=."
+    elif "unnamed: 1" in names and not close:
+        cure = "Its first row does not seem to be the header: read the file with skiprows=."
     elif close:
         cure = f"Did you mean {names[close[0]]!r}?"
         if not names[close[0]].isidentifier():

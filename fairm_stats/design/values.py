@@ -1,6 +1,7 @@
 """Read one column's values as numbers, and recognise text that is not what it seems."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Integral, Real
@@ -16,17 +17,23 @@ _NUMBER = re.compile(
     r"[(<>]?\s*[-+\u2212]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*"
     r"([eE][-+]?\d+)?\s*[%$€£¥]?[-)]?"
 )
+_WITH_UNIT = re.compile(_NUMBER.pattern + r"\s*°?[^\W\d]{1,5}(/\w{1,3})?")
+# A few values such as '5 mg' and '10 mg' are a factor; many are a measurement.
+_MAX_LEVELS_WITH_UNIT = 12
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d"
+    r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{4}-(0[1-9]|1[0-2])|\d{1,2}:\d\d"
     rf"|\d{{1,2}}\.?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d{{1,2}},? \d{{4}})([T\s:,].*)?",
     re.IGNORECASE,
 )
+_TIDY = {np.dtype(float), np.dtype(np.int64), np.dtype(bool)}
 _MISSING = {"", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "nan", "null"}
 
 
 def tidy(column: pd.Series) -> pd.Series:
     """Give numbers a 64-bit NumPy type however they are held, and leave the rest."""
+    if isinstance(column.dtype, np.dtype) and column.dtype in _TIDY:
+        return column
     if isinstance(column.dtype, pd.ArrowDtype):
         column = from_arrow(column.array.__arrow_array__())
     kind = column.dtype.kind
@@ -102,8 +109,8 @@ def check_finite(numbers: Floats, name: str) -> None:
     problem, example = ("infinite", "log(0)") if infinite else ("undefined (NaN)", "log(-1)")
     count = (~np.isfinite(numbers)).reshape(len(numbers), -1).any(axis=1).sum()
     raise ValueError(
-        f"{name!r} is {problem} in {count:,} row(s), as {example} would be. Change the term, "
-        "leave those rows out, or set their values to NaN in the data to treat them as missing."
+        f"{name!r} is {problem} in {count:,} row(s), such as {example} gives. Correct the data "
+        "or the term, or set those values to NaN in the data to treat them as missing."
     )
 
 
@@ -125,7 +132,14 @@ def disguise(distinct: Sequence[Any], name: str, *, factor_allowed: bool = True)
             f"{name!r} holds dates or times ({listing(dates, 2)}). Leave it out, or derive "
             f"numbers from it, such as the days since a start{ending}"
         )
+    texts = {value: unicodedata.normalize("NFKC", text) for value, text in texts.items()}
     numbers = [text for text in texts.values() if _NUMBER.fullmatch(text)]
+    with_unit = [text for text in texts.values() if _WITH_UNIT.fullmatch(text)]
+    if len(with_unit) > max(_MAX_LEVELS_WITH_UNIT, len(texts) / 2):
+        return (
+            f"{name!r} holds numbers with units ({listing(with_unit, 3)}). Strip the units and "
+            f"use pd.to_numeric{ending}"
+        )
     if 2 * len(numbers) <= len(texts):
         return None
     strays = [value for value in distinct if not _NUMBER.fullmatch(str(value).strip())]
@@ -137,5 +151,6 @@ def disguise(distinct: Sequence[Any], name: str, *, factor_allowed: bool = True)
     odd = [text for text in numbers if not re.fullmatch(r"-?\d*\.?\d*", text)]
     return (
         f"{name!r} holds numbers stored as text ({listing(odd or numbers, 3)}). Read it with "
-        f"decimal= and thousands=, or strip any symbols and use pd.to_numeric{ending}"
+        "decimal= and thousands= and without any row of units, or rewrite its signs and symbols "
+        f"and use pd.to_numeric{ending}"
     )

@@ -59,7 +59,13 @@ def test_env_errors(data, env, message):
 
 @pytest.mark.parametrize(
     ("column", "label", "message"),
-    [("e", "North ", "case or spaces"), ("g", "A", "case or spaces"), ("e", " ", "blank")],
+    [
+        ("e", "North ", "case or spaces"),
+        ("g", "A", "case or spaces"),
+        ("e", " ", "blank"),
+        ("e", "\uff4eorth.", "form of their characters"),
+        ("g", "a\u200b", "form of their characters"),
+    ],
 )
 def test_lookalike_labels_warn(data, column, label, message):
     data.loc[0, column] = label

@@ -74,6 +74,8 @@ def test_bool_and_float32_are_numbers(data):
         (["1.234.567", "2.000.000"], "numbers stored as text"),
         (["12%", "7 %"], "numbers stored as text"),
         (["$1,200.50", "(3.00)", "\u22124"], "numbers stored as text"),
+        ([f"{i}.5 kg" for i in range(15)], "numbers with units"),
+        (["2024-01", "2024-02"], "dates"),
         (["1.5", "2", "n/a"], "mixed with text.*'n/a'"),
         ([0, 1, "?"], "mixed with text.*'\\?'"),
         (["2024-01-31", "2024-02-01T10:00"], "dates"),
@@ -105,6 +107,8 @@ def test_such_columns_can_be_used_on_purpose(data):
 def test_files_read_with_the_wrong_options(data):
     with pytest.raises(ValueError, match="sep="):
         build("y ~ .", pd.read_csv(io.StringIO(data.to_csv(sep=";", index=False))))
+    with pytest.raises(ValueError, match="skiprows="):
+        build("y ~ .", pd.read_csv(io.StringIO("Report,,,,,,\n" + data.to_csv(index=False))))
     with pytest.warns(DataWarning, match="index_col=0"):
         build("y ~ .", pd.read_csv(io.StringIO(data.to_csv())))
 
