@@ -36,15 +36,16 @@ def env_columns(table: Table, env: Any) -> tuple[str, ...]:
             table.require(names)
             return names
     check_aligned(table.frame.index, env, "env")
-    if isinstance(env, pd.Series) and str(env.name) in table.positions:
-        own = table.frame.iloc[:, table.positions[str(env.name)]]
-        if own.equals(env):  # data["e"] is the column e, which '.' must leave out
-            return (str(env.name),)
+    name = name_of(env, "env")
+    if name in table.positions and hasattr(env, "name"):
+        own = table.frame.iloc[:, table.positions[name]]
+        if own.equals(as_series(env, "env")):  # data["e"] is the column e, which '.' leaves out
+            return (name,)
     if isinstance(env, pd.DataFrame):
         return tuple(name for _, part in env.items() for name in env_columns(table, part))
     if getattr(env, "ndim", 1) == 2:
         return tuple(table.attach(pd.Series(part), "env") for part in np.asarray(env).T)
-    return (table.attach(as_series(env, "env"), name_of(env, "env")),)
+    return (table.attach(as_series(env, "env"), name),)
 
 
 def as_series(values: Any, name: str) -> pd.Series:

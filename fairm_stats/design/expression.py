@@ -56,7 +56,7 @@ class Expression:
         tree = ast.parse(code, mode="eval").body
         # Powers and products of integers overflow in silence.
         self._as_floats = any(isinstance(node, ast.Pow | ast.Mult) for node in ast.walk(tree))
-        resolver = Resolver(tree, known, namespace)
+        resolver = Resolver(known, namespace)
         self._compiled = _compile(resolver.visit(tree))
         self._calls = resolver.calls
         self.code, self.columns, self.names = code, tuple(resolver.columns), resolver.names

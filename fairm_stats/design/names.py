@@ -61,23 +61,19 @@ class Resolver(ast.NodeTransformer):
         The stateful calls, innermost first, each with the number of levels of them inside it.
     """
 
-    def __init__(self, tree: ast.AST, known: Collection[str], namespace: Mapping[str, Any]) -> None:
+    def __init__(self, known: Collection[str], namespace: Mapping[str, Any]) -> None:
         self._known, self._namespace = known, namespace
-        self._bound = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)} | {
-            node.id
-            for node in ast.walk(tree)
-            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-        }
+        self._bound: set[str] = set()
         self.columns: list[str] = []
         self.names: dict[str, Any] = {}
         self.calls: list[tuple[Transform, ast.Call, int]] = []
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         """Resolve a name that is used as a value."""
-        if node.id in self._bound and node.id not in self._known:
+        if node.id in self._bound:
             return node
         if node.id in self._known:
-            return self._clash(node.id) if node.id in self._bound else self._column(node.id)
+            return self._column(node.id)
         for name in self._known:  # Python respells some letters in names, such as the micro sign
             if not name.isascii() and unicodedata.normalize("NFKC", name) == node.id:
                 return self._column(name)
@@ -117,9 +113,33 @@ class Resolver(ast.NodeTransformer):
         arguments = [ast.Constant(len(self.calls) - 1), *node.args]
         return ast.Call(ast.Name("__apply__", ast.Load()), arguments, node.keywords)
 
-    def visit_BitXor(self, node: ast.BitXor) -> ast.AST:
-        """Refuse R's power operator, which Python would read as exclusive or."""
-        raise ValueError("'^' is not a power in a formula. Write I(x**2) for a square.")
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        """Refuse operators from R that Python would silently apply to the bits of integers."""
+        if isinstance(node.op, ast.BitXor):
+            raise ValueError("'^' is not a power in a formula. Write I(x**2) for a square.")
+        if isinstance(node.op, ast.BitOr) and isinstance(node.left, ast.Constant):
+            raise ValueError("Random effects such as (1 | g) are not supported. Write C(g).")
+        return self.generic_visit(node)
+
+    def visit_Lambda(self, node: ast.Lambda) -> ast.AST:
+        """Let a lambda's arguments hide other names within its body."""
+        outer, node.args = self._bound, self.visit(node.args)
+        self._bound = outer | {arg.arg for arg in ast.walk(node.args) if isinstance(arg, ast.arg)}
+        node.body = self.visit(node.body)
+        self._bound = outer
+        return node
+
+    def visit_ListComp(self, node: Any) -> ast.AST:
+        """Do likewise for a comprehension's variables, except in what it first loops over."""
+        outer, first = self._bound, node.generators[0]
+        source, first.iter = self.visit(first.iter), ast.Constant(None)
+        targets = (part for loop in node.generators for part in ast.walk(loop.target))
+        self._bound = outer | {part.id for part in targets if isinstance(part, ast.Name)}
+        self.generic_visit(node)
+        self._bound, first.iter = outer, source
+        return node
+
+    visit_SetComp = visit_DictComp = visit_GeneratorExp = visit_ListComp
 
     def _column(self, name: str) -> ast.AST:
         if name not in self._known:
@@ -127,12 +147,6 @@ class Resolver(ast.NodeTransformer):
         if name not in self.columns:
             self.columns.append(name)
         return ast.Subscript(ast.Name("__columns__", ast.Load()), ast.Constant(name), ast.Load())
-
-    def _clash(self, name: str) -> ast.AST:
-        raise ValueError(
-            f"{name!r} is both a column and a variable of a lambda or comprehension in the "
-            "formula. Rename that variable."
-        )
 
     def _use(self, name: str) -> Any:
         """Look a name up, and keep it as it is now if it is the caller's."""

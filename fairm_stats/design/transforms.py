@@ -35,7 +35,7 @@ class _Standardize:
         self.rescale = rescale
 
     def summarise(self, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> Any:
-        x = np.asarray(x, dtype=np.longdouble)
+        x = _finite(x).astype(np.longdouble)
         mean = x.mean(axis=0)
         squares = ((x - mean) ** 2).sum(axis=0)
         return len(x), mean, squares, (center, rescale and self.rescale, ddof)
@@ -62,7 +62,7 @@ class _Spline:
         self.function = function
 
     def summarise(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        return np.asarray(x, dtype=float), args, kwargs
+        return _finite(x), args, kwargs
 
     def learn(self, summaries: Sequence[Any]) -> State:
         x, args, kwargs = summaries[0]
@@ -85,9 +85,9 @@ class _Spline:
         }
 
     def apply(self, state: State, x: Any, *args: Any, **kwargs: Any) -> Any:
-        x = np.asarray(x, dtype=float)
+        x = _finite(x)
         if self.function is patsy.bs:  # not defined beyond its boundary knots
-            x = np.where(np.isfinite(x), x.clip(state["lower_bound"], state["upper_bound"]), np.nan)
+            x = x.clip(state["lower_bound"], state["upper_bound"])
         return self.function(x, **state)
 
 
@@ -127,6 +127,13 @@ class _Custom:
 
     def apply(self, state: State, *args: Any, **kwargs: Any) -> Any:
         return state["object"].transform(*args, **kwargs)
+
+
+def _finite(x: Any) -> Floats:
+    numbers = np.asarray(x, dtype=float)
+    if not np.isfinite(numbers).all():
+        raise ValueError("its input is infinite or NaN in some rows, such as log(0) gives")
+    return numbers
 
 
 def _listed(constraints: Floats | None) -> Any:

@@ -142,6 +142,11 @@ def test_the_callers_stateful_transform(data):
     assert_allclose(encoder.transform(data[:3])[0], expected[:3])
 
 
+def test_lambdas_and_comprehensions_have_their_own_variables(data):
+    X = build("y ~ x.apply(lambda x: x + 1) + np.array([z * 2 for z in z])", data).X
+    assert_allclose(X, np.column_stack([data.x + 1, data.z * 2]))
+
+
 def test_integer_powers_do_not_overflow(data):
     frame = data.assign(big=data.k * 10**6, small=(data.k * 80).astype("uint8"))
     X = build("y ~ I(big**4) + I(small + small)", frame).X
@@ -171,6 +176,8 @@ def test_a_function_of_the_whole_column_warns(data, term):
         ("y ~ I(outside)", "uses no column"),
         ("y ~ log(z)", "Write np.log"),
         ("y ~ I(k^2)", "not a power"),
+        ("y ~ x + (1 | k)", "Random effects"),
+        ("y ~ bs(np.log(k - 1), df=4)", "Cannot compute 'bs.*infinite"),
         ("y ~ x.fillna(0)", "cannot use fillna"),
         ("y ~ x.sort_values()", "reorders the rows"),
         ("y ~ x.mean()", "one value for each row"),
