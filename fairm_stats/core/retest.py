@@ -1,0 +1,77 @@
+"""A second, sharper test of just the columns that a fit uses.
+
+Only these can hurt, and they are few, so their threshold is lower. They are also tested with less
+noise. Write x_j = b y + (other columns in use) + e_j by pooled least squares, and r for the fit's
+residual. The mean of ``e_j y + b r**2`` is a combination of the moments x_k y and x_k x_l alone,
+as y**2 cancels. So it is the same everywhere under FAIRM's constraints, even if the noise level is
+not. Likewise for the mean of x_j less its regression on the other columns.
+"""
+
+import numpy as np
+
+from fairm_stats._typing import Floats, Ints, Mask
+from fairm_stats.core import homogeneity
+from fairm_stats.core.moments import Moments
+from fairm_stats.core.screen import Family, Finding, strongest_by_term
+from fairm_stats.core.sums import Y_WITHIN, group_sums
+from fairm_stats.core.terms import Terms
+
+_RIDGE = 1e-6  # a factor's indicators are collinear
+
+
+def retest(moments: Moments, terms: Terms, used: Mask, family: Family) -> dict[int, Finding]:
+    """Test the `used` terms, and return a finding for each.
+
+    One varying column disturbs the tests of those correlated with it, but shows most in its own.
+    So the worst term is taken out and the others are tested again, until none fails.
+    """
+    columns = terms.to_test(used)
+    index = np.append(columns, Y_WITHIN)
+    means, scatter = moments.env_scatter(index)
+    rows = moments.rows(index)
+    counts = np.maximum(np.bincount(moments.env, minlength=len(means)), 1)
+    within = rows - (group_sums(rows, moments.env, len(means)) / counts[:, None])[moments.env]
+    within *= np.sqrt(counts / np.maximum(counts - 1, 1))[moments.env, None]
+    covariances = scatter / np.maximum(moments.sizes - 1, 1)[:, None, None]
+    pooled = scatter.sum(axis=0) / moments.n
+
+    findings: dict[int, Finding] = {}
+    left = np.arange(len(columns))
+    while len(left):
+        groups, with_y = terms.of[columns[left]], np.append(left, -1)
+        weights = _residualisers(pooled[with_y][:, with_y], np.append(groups, -1))
+        e, r, b = weights[:, :-1], weights[:, -1], -weights[-1, :-1]
+        local, z = covariances[:, with_y][:, :, with_y], within[:, with_y]
+        link_means = local[:, -1] @ e + np.outer(local @ r @ r, b)
+        links = (z @ e) * z[:, -1:] + np.outer((z @ r) ** 2, b)
+        e = _residualisers(pooled[left][:, left], groups)
+        current = strongest_by_term(
+            _test("partial link", columns[left], link_means, links, family)
+            + _test("partial mean", columns[left], means[:, left] @ e, rows[:, left] @ e, family),
+            terms,
+        )
+        findings |= current
+        worst = max(current, key=lambda term: current[term].statistic)
+        if not current[worst].fails:
+            break
+        left = left[groups != worst]
+    return findings
+
+
+def _residualisers(covariance: Floats, groups: Ints) -> Floats:
+    """Return, as columns, weights that give each variable's residual on the other groups."""
+    precision = np.linalg.inv(covariance + _RIDGE * np.eye(len(covariance)))
+    weights = precision / precision.diagonal()
+    labels, counts = np.unique(groups, return_counts=True)
+    for label in labels[counts > 1]:
+        own = np.flatnonzero(groups == label)
+        weights[:, own] = np.linalg.solve(precision[own][:, own], precision[own]).T
+    return weights
+
+
+def _test(name: str, columns: Ints, means: Floats, u: Floats, family: Family) -> list[Finding]:
+    variance = u.var(axis=0)
+    gaps = homogeneity.standard_gaps(means, variance, family.sizes)
+    reach = np.ptp(u, axis=0) / np.sqrt(np.maximum(variance, 1e-10))
+    statistics = family.statistics(gaps, lambda at: u[:, at], reach)
+    return family.findings(name, columns, statistics, gaps)

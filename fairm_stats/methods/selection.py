@@ -1,0 +1,53 @@
+"""What every FAIRM method hands back."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from fairm_stats._typing import Mask
+from fairm_stats.core.path import Fit
+from fairm_stats.core.screen import Finding
+
+
+class Constant(NamedTuple):
+    """A tuning constant and how it was chosen."""
+
+    value: float
+    how: str
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A set of terms, where it came from, and the Lasso on it."""
+
+    terms: Mask
+    origin: str
+    fit: Fit
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The outcome of a FAIRM method.
+
+    Attributes
+    ----------
+    winner : Candidate
+        The final set and its fit.
+    candidates : list of Candidate
+        Every set that was compared, the winner among them.
+    screened : ndarray of bool
+        The terms of the best set that meets FAIRM's constraints. Any other term of the winner
+        was re-admitted.
+    findings : dict
+        By term, the evidence that decided its fate.
+    constants : dict
+        By name, the tuning constants.
+    departure : str
+        Why terms were re-admitted, if any were: a key of ``auto.DEPARTURES``.
+    """
+
+    winner: Candidate
+    candidates: list[Candidate]
+    screened: Mask
+    findings: dict[int, Finding]
+    constants: dict[str, Constant]
+    departure: str = ""
