@@ -10,7 +10,9 @@ _MAX_CONTESTED = 64
 def maximal_sets(conflicts: Mask, members: Mask, limit: int) -> list[Mask] | None:
     """List every maximal conflict-free subset of `members`, or None if there are over `limit`."""
     places = np.flatnonzero(members)
-    contested = [j for j in places[conflicts.any(axis=1)[places]] if conflicts[j, places].any()]
+    contested = [
+        j for j in np.flatnonzero(members & conflicts.any(axis=1)) if conflicts[j, places].any()
+    ]
     if len(contested) > _MAX_CONTESTED:
         return None
     # Add one term at a time. The number of maximal sets never falls, so it is safe to give up.
@@ -37,3 +39,9 @@ def greedy_set(conflicts: Mask, ranking: Ints) -> Mask:
             taken[term] = True
             barred |= conflicts[term]
     return taken
+
+
+def has_anchor(conflicts: Mask, chosen: Mask, members: Mask) -> bool:
+    """Say whether some chosen term conflicts with every admissible term that was left out."""
+    outside = np.flatnonzero(members & ~chosen & ~conflicts.diagonal())
+    return bool((conflicts[outside].all(axis=0) & chosen).any())

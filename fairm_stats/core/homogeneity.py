@@ -39,6 +39,16 @@ def standard_gaps(env_means: Floats, variance: Floats, sizes: Ints) -> Floats:
     return gaps / np.sqrt(np.where(variance > 1e-10, variance, np.inf))
 
 
+def gaps_and_reach(
+    sums: Floats, squares: Floats, bound: Floats, sizes: Ints
+) -> tuple[Floats, Floats]:
+    """From sums of u and u**2 and a bound on |u|, return the standard gaps and u's reach."""
+    mean = sums.sum(axis=0) / sizes.sum()
+    variance = squares / sizes.sum() - mean**2
+    gaps = standard_gaps(sums / sizes[:, None], variance, sizes)
+    return gaps, (bound + np.abs(mean)) / np.sqrt(np.maximum(variance, 1e-10))
+
+
 def surely_exceeds(statistic: Floats, reach: Floats, limit: float, sizes: Ints) -> Floats:
     """Say where Bennett's inequality puts the saddlepoint statistic over `limit`.
 

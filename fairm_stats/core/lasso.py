@@ -3,12 +3,15 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import entr
 
-from fairm_stats._typing import Ints
+from fairm_stats._typing import Floats, Ints
 from fairm_stats.core.linear import linear_lasso
-from fairm_stats.core.logistic import logistic_lasso
+from fairm_stats.core.logistic import log_loss, logistic_lasso
 from fairm_stats.core.moments import Moments
 from fairm_stats.core.path import Fit
+
+_INFORMATIVE = 0.05
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,22 @@ class Lasso:
             else:
                 alpha = None if self.penalty.alpha == "cv" else float(self.penalty.alpha)
                 self._fits[key] = self._at(columns, alpha, relax)
+            if not len(columns):
+                self._fits[key] = replace(self._fits[key], alpha=np.nan, relaxation=0.0)
         return self._fits[key]
+
+    def explained(self, fit: Fit) -> float:
+        """Return the share of the intercept-only risk that `fit` removes on held-out rows."""
+        mean, variance = self.moments.levels.mean[-1], self.moments.levels.variance[-1]
+        return 1 - fit.risk / (entr(mean) + entr(1 - mean) if self.penalty.binomial else variance)
+
+    def is_informative(self, fit: Fit) -> bool:
+        """Say whether `fit` explains enough to be worth calling a model."""
+        return len(fit.support) > 0 and self.explained(fit) >= _INFORMATIVE
+
+    def losses(self, y: Floats, eta: Floats) -> Floats:
+        """Return each row's squared error or log-loss, given its linear predictor."""
+        return log_loss(y, eta) if self.penalty.binomial else (y - eta) ** 2
 
     def linear(self) -> "Lasso":
         """Return the least-squares counterpart, which treats a binary response as 0 and 1."""

@@ -9,7 +9,6 @@ from fairm_stats.core.moments import Moments
 from fairm_stats.core.path import Fit, entrants, has_turned_up, penalty_grid
 from fairm_stats.core.progress import track
 from fairm_stats.core.solver import solve_lasso
-from fairm_stats.core.sums import Y
 
 _DEPTH = 1e-3  # also what keeps the fit finite on separable data
 _PATH_TOLERANCE = 1e-2  # of the optimality conditions, relative to the penalty
@@ -27,18 +26,17 @@ def logistic_lasso(moments: Moments, columns: Ints, *, intercept: bool, alpha: f
 
     The intercept is not penalised. With ``alpha=None`` the penalty is chosen by cross-validation.
     """
-    levels = moments.levels
-    offset = np.zeros(len(columns)) if intercept else (levels.mean / levels.scale)[columns]
-    z = moments.rows(columns)
-    z += offset
-    y = (moments.rows(np.array([Y]))[:, 0] > 0).astype(float)
-    path = _Path(z, y, moments.fold, intercept)
+    origin = moments.origin(columns, intercept)
+    y, everyone = moments.response().round(), np.arange(moments.n)
+    training = moments.fold != np.arange(N_FOLDS + 1)[:, None]
+    weights = training / np.maximum(training.sum(axis=1, keepdims=True), 1)
+    path = LogisticFits(moments.rows(columns) - origin, y, weights, intercept)
     grid = penalty_grid(max(path.slopes[-1].max(initial=0.0), 1e-12), _DEPTH, alpha)
 
     risks, starts = [], []
     for penalty in track(grid, "Lasso path"):
         path.solve(penalty, _PATH_TOLERANCE, range(N_FOLDS + 1))
-        risks.append(path.held_out_risk())
+        risks.append(float(log_loss(y, path.eta[moments.fold, everyone]).mean()))
         starts.append(path.coefs[-1].copy())
         if alpha is None and has_turned_up(np.array(risks), len(y)):
             break
@@ -47,21 +45,19 @@ def logistic_lasso(moments: Moments, columns: Ints, *, intercept: bool, alpha: f
     path.coefs[-1] = starts[step]
     converged = path.solve(grid[step], _FINAL_TOLERANCE, range(N_FOLDS, N_FOLDS + 1))
     level, b = path.coefs[-1, 0], path.coefs[-1, 1:]
-    coef = np.zeros(len(levels.mean) - 1)
+    coef = np.zeros(len(moments.levels.mean) - 1)
     coef[columns] = b
     # Unpenalised, a separable likelihood flattens out without having a maximum.
     separated = alpha == 0 and np.abs(path.eta[-1]).max() > 20
-    return Fit(coef, level + offset @ b, grid[step], 0.0, risks[step], converged and not separated)
+    return Fit(coef, level - origin @ b, grid[step], 0.0, risks[step], converged and not separated)
 
 
-class _Path:
-    """Logistic fits for each training fold and, last, for all rows."""
+class LogisticFits:
+    """Logistic Lassos on the same data, one for each row of `weights`, which sums to 1."""
 
-    def __init__(self, z: Floats, y: Floats, fold: Ints, intercept: bool) -> None:
-        self.z, self.y, self.fold, self.intercept = z, y, fold, intercept
-        training = fold != np.arange(N_FOLDS + 1)[:, None]
-        self.weights = training / np.maximum(training.sum(axis=1, keepdims=True), 1)
-        self.coefs = np.zeros((N_FOLDS + 1, z.shape[1] + 1))  # the intercept comes first
+    def __init__(self, z: Floats, y: Floats, weights: Floats, intercept: bool) -> None:
+        self.z, self.y, self.weights, self.intercept = z, y, weights, intercept
+        self.coefs = np.zeros((len(weights), z.shape[1] + 1))  # the intercept comes first
         rates = self.weights @ y
         # A training fold with one class has no optimum: it predicts half an event throughout.
         self.stuck = (rates < 0.5 / len(y)) | (rates > 1 - 0.5 / len(y))
@@ -72,9 +68,6 @@ class _Path:
 
     def _update_slopes(self) -> None:
         self.slopes = np.abs((self.weights * (self.y - expit(self.eta))) @ self.z)
-
-    def held_out_risk(self) -> float:
-        return float(log_loss(self.y, self.eta[self.fold, np.arange(len(self.y))]).mean())
 
     def solve(self, alpha: float, tol: float, folds: range) -> bool:
         """Move `folds` to the optimum at `alpha`, and say whether all of them arrived."""

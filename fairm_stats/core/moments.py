@@ -5,16 +5,14 @@ a block at a time; tall or partitioned data answers from sums collected beforeha
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import pairwise
-from operator import add
 
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.core.folds import N_FOLDS
-from fairm_stats.core.sums import Y, Y_WITHIN, Levels, Sums, chunks, group_grams, group_sums, join
+from fairm_stats.core.sums import Y_WITHIN, Levels, Sums, Y, group_grams, group_sums, join
 
 _SINGLE_PRECISION_FROM = 1_000  # columns; halves the time of the pair statistics
 
@@ -61,6 +59,17 @@ class Moments(ABC):
         ones = np.ones((N_FOLDS + 1, 1, 1))
         return self.training_products(np.array([Y]), ones)[-1, :, 0] / self.n
 
+    def response(self) -> Floats:
+        """Return the response on its own scale, for the rows that `rows` returns."""
+        return (
+            self.levels.mean[-1]
+            + np.sqrt(self.levels.variance[-1]) * self.rows(np.array([Y]))[:, 0]
+        )
+
+    def origin(self, columns: Ints, intercept: bool) -> Floats:
+        """Return where a fit is anchored: the pooled means or, with no intercept, the data's 0."""
+        return -(self.levels.mean / self.levels.scale)[columns] * (not intercept)
+
     def env_scatter(self, a: Ints) -> tuple[Floats, Floats]:
         """Return each environment's means of columns `a`, and its products about those means."""
         means = self.env_sums[:, a] / self.sizes[:, None]
@@ -96,7 +105,7 @@ def in_memory(blocks: list[Floats], env: Ints, fold: Ints) -> Moments:
     n, n_envs = len(env), int(env.max()) + 1
     width = sum(block.shape[1] for block in blocks)
     if n >= 4 * (n_envs + N_FOLDS) * width:  # the sums are much smaller than the rows
-        levels = reduce(add, (Levels.of(t, env[s], n_envs) for s, t in chunks(blocks)))
+        levels = Levels.over(blocks, env, n_envs)
         return from_sums(levels, Sums.over(blocks, env, fold, levels), blocks, env, fold)
     order = np.argsort(env, kind="stable")
     table, env = join(blocks, order), env[order]
@@ -106,15 +115,7 @@ def in_memory(blocks: list[Floats], env: Ints, fold: Ints) -> Moments:
 
 def from_sums(levels: Levels, sums: Sums, blocks: list[Floats], env: Ints, fold: Ints) -> Moments:
     """Return the moments given by `sums`; `blocks` hold the rows, or a random sample of them."""
-    raw = [column for block in blocks for column in block.T]
-
-    def column(j: int) -> Floats:
-        if j == Y_WITHIN:
-            return levels.within(raw[-1], env)
-        j = j + 1 if j < 0 else j
-        return (raw[j] - levels.mean[j]) / levels.scale[j]
-
-    return _SummedMoments(levels, sums, column, env, fold)
+    return _SummedMoments(levels, sums, blocks, env, fold)
 
 
 class _RowMoments(Moments):
@@ -175,9 +176,9 @@ class _SummedMoments(Moments):
     """Moments looked up in sums."""
 
     def __init__(
-        self, levels: Levels, sums: Sums, column: Callable[[int], Floats], env: Ints, fold: Ints
+        self, levels: Levels, sums: Sums, blocks: list[Floats], env: Ints, fold: Ints
     ) -> None:
-        self.levels, self._sums, self._column, self.env, self.fold = levels, sums, column, env, fold
+        self.levels, self._sums, self._blocks, self.env, self.fold = levels, sums, blocks, env, fold
         self.env_sums = sums.env_sums
         self.env_squares = np.einsum("ejj->ej", sums.env_grams)
         self.fourth_powers = np.diag(sums.square_gram)
@@ -185,8 +186,12 @@ class _SummedMoments(Moments):
 
     def rows(self, a: Ints) -> Floats:
         z = np.empty((len(self.env), len(a)), order="F")
-        for place, j in enumerate(a):
-            z[:, place] = self._column(j)
+        raw = [column for block in self._blocks for column in block.T]
+        for place, j in enumerate(np.where(a < 0, len(raw) - 1, a)):
+            if a[place] == Y_WITHIN:
+                z[:, place] = self.levels.within(raw[j], self.env)
+            else:
+                z[:, place] = (raw[j] - self.levels.mean[j]) / self.levels.scale[j]
         return z
 
     def env_grams(self, a: Ints) -> Floats:

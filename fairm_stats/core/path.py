@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints
+from fairm_stats.core.sums import Levels
 
 STEP = 0.8  # the ratio of successive penalties
 
@@ -41,6 +42,11 @@ class Fit:
     def support(self) -> Ints:
         """The predictors with a non-zero coefficient."""
         return np.flatnonzero(self.coef)
+
+    def on_data_scale(self, levels: Levels) -> tuple[float, Floats]:
+        """Return the intercept and the slopes for the predictors as they were given."""
+        slopes = self.coef / levels.scale[:-1]
+        return float(self.intercept - slopes @ levels.mean[:-1]), slopes
 
 
 def penalty_grid(largest: float, depth: float, alpha: float | None) -> Floats:

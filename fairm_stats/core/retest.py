@@ -11,19 +11,22 @@ import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.core import homogeneity
+from fairm_stats.core.findings import Family, Finding, strongest_by_term
 from fairm_stats.core.moments import Moments
-from fairm_stats.core.screen import Family, Finding, strongest_by_term
 from fairm_stats.core.sums import Y_WITHIN, group_sums
 from fairm_stats.core.terms import Terms
 
 _RIDGE = 1e-6  # a factor's indicators are collinear
 
 
-def retest(moments: Moments, terms: Terms, used: Mask, family: Family) -> dict[int, Finding]:
+def retest(
+    moments: Moments, terms: Terms, used: Mask, family: Family, first: dict[int, Finding]
+) -> dict[int, Finding]:
     """Test the `used` terms, and return a finding for each.
 
-    One varying column disturbs the tests of those correlated with it, but shows most in its own.
-    So the worst term is taken out and the others are tested again, until none fails.
+    One varying column disturbs the tests of those correlated with it. So only the worst term is
+    taken out, and the others are tested again until none fails. Among nearly collinear terms the
+    blame is ambiguous; the findings of the `first` screen, which are not disturbed, help place it.
     """
     columns = terms.to_test(used)
     index = np.append(columns, Y_WITHIN)
@@ -51,10 +54,10 @@ def retest(moments: Moments, terms: Terms, used: Mask, family: Family) -> dict[i
             terms,
         )
         findings |= current
-        worst = max(current, key=lambda term: current[term].statistic)
-        if not current[worst].fails:
+        blame = {t: f.statistic * first[t].statistic for t, f in current.items() if f.fails}
+        if not blame:
             break
-        left = left[groups != worst]
+        left = left[groups != max(blame, key=blame.__getitem__)]
     return findings
 
 

@@ -124,7 +124,7 @@ def _celer(
     rank = len(root)
     target = lapack.dtrtrs(root[:, :rank], cross[order[:rank]], trans=1)[0]
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Objective did not converge")
+        warnings.filterwarnings("ignore", message="(Objective|Inner solver) did not converge")
         _, coefs, gaps = celer_path(
             np.asfortranarray(np.triu(root)),
             target,

@@ -92,6 +92,11 @@ class Levels:
             response_means=table[0, -1] + by_env,
         )
 
+    @classmethod
+    def over(cls, blocks: list[Floats], env: Ints, n_envs: int) -> "Levels":
+        """Summarise blocks of columns, a chunk at a time."""
+        return reduce(add, (cls.of(table, env[rows], n_envs) for rows, table in chunks(blocks)))
+
     def __add__(self, other: "Levels") -> "Levels":
         sizes = self.sizes + other.sizes
         share, env_share = other.sizes.sum() / sizes.sum(), other.sizes / np.maximum(sizes, 1)

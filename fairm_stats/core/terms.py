@@ -1,10 +1,12 @@
 """Which columns belong together, and which of them carry no information."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from fairm_stats._typing import Ints, Mask
+from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.core.moments import Moments
 
 
@@ -42,7 +44,7 @@ class Terms:
         varies[: len(design)] &= twin < 0
         return cls(of, varies & in_design, varies & ~(in_design & np.isin(of, indicators)), twin)
 
-    @property
+    @cached_property
     def count(self) -> int:
         """The number of terms."""
         return int(self.of.max()) + 1
@@ -50,6 +52,17 @@ class Terms:
     def holding(self, columns: Ints | Mask) -> Mask:
         """Mark the terms that hold any of `columns`."""
         return np.bincount(self.of[columns], minlength=self.count) > 0
+
+    def mark(self, terms: Iterable[int]) -> Mask:
+        """Turn term numbers into a mask."""
+        marked = np.zeros(self.count, dtype=bool)
+        marked[list(terms)] = True
+        return marked
+
+    def heaviest(self, coef: Floats) -> Ints:
+        """Return the terms with a non-zero coefficient, largest first."""
+        weight = np.bincount(self.of, np.abs(coef), self.count)
+        return np.argsort(-weight, kind="stable")[: np.count_nonzero(weight)]
 
     def to_fit(self, terms: Mask) -> Ints:
         """Return the usable design columns of the marked terms."""

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from fairm_stats._typing import Mask
+from fairm_stats.core.findings import Finding
 from fairm_stats.core.path import Fit
-from fairm_stats.core.screen import Finding
 
 
 class Constant(NamedTuple):
@@ -34,20 +34,22 @@ class Selection:
         The final set and its fit.
     candidates : list of Candidate
         Every set that was compared, the winner among them.
-    screened : ndarray of bool
-        The terms of the best set that meets FAIRM's constraints. Any other term of the winner
-        was re-admitted.
+    screened : Candidate
+        The best set that meets FAIRM's constraints. Any other term of the winner was re-admitted.
+    anchored : bool
+        Whether that set has an anchor index.
     findings : dict
         By term, the evidence that decided its fate.
     constants : dict
         By name, the tuning constants.
     departure : str
-        Why terms were re-admitted, if any were: a key of ``auto.DEPARTURES``.
+        Why terms were re-admitted, if any were: "covariate shift" or "no invariant model".
     """
 
     winner: Candidate
     candidates: list[Candidate]
-    screened: Mask
+    screened: Candidate
+    anchored: bool
     findings: dict[int, Finding]
     constants: dict[str, Constant]
     departure: str = ""

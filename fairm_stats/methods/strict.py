@@ -3,45 +3,43 @@
 import numpy as np
 
 from fairm_stats._typing import Mask
-from fairm_stats.core.cliques import greedy_set, maximal_sets
+from fairm_stats.core.cliques import greedy_set, has_anchor, maximal_sets
+from fairm_stats.core.findings import Family, column_family, pair_family, second_family
 from fairm_stats.core.lasso import Lasso
+from fairm_stats.core.pairs import explain_conflict, screen_pairs
 from fairm_stats.core.retest import retest
-from fairm_stats.core.screen import Family, explain_conflict, screen_columns, screen_pairs
+from fairm_stats.core.screen import screen_columns
 from fairm_stats.core.terms import Terms
 from fairm_stats.methods.selection import Candidate, Constant, Selection
 
-# Shares of the significance level. The second test gets most, as it guards the columns in use.
-_COLUMN_SHARE, _PAIR_SHARE, _RETEST_SHARE = 0.3, 0.2, 0.5
 _MAX_CANDIDATES = 16
 
 
 def strict(lasso: Lasso, terms: Terms, sig_level: float) -> Selection:
     """Fit the best conflict-free set of the terms that pass every test."""
-    moments, sizes = lasso.moments, lasso.moments.sizes
-    singles = Family(sizes, sig_level, _COLUMN_SHARE, 3 * int(terms.tested.sum()))
+    moments = lasso.moments
+    singles = column_family(moments, terms, sig_level)
     findings = screen_columns(moments, terms, singles)
-    passing = np.zeros(terms.count, dtype=bool)
-    passing[[term for term, finding in findings.items() if not finding.fails]] = True
+    passing = terms.mark(term for term, finding in findings.items() if not finding.fails)
 
     columns = terms.to_test(passing)
-    pairs = Family(sizes, sig_level, _PAIR_SHARE, len(columns) * (len(columns) - 1) // 2)
+    pairs = pair_family(moments, columns, sig_level)
     conflicts = screen_pairs(moments, terms, columns, pairs)
 
     while True:
         candidates = _candidates(lasso, terms, conflicts, passing & ~conflicts.diagonal())
         winner = min(candidates, key=lambda candidate: candidate.fit.risk)
         used = terms.holding(winner.fit.support)
-        second = Family(sizes, sig_level, _RETEST_SHARE, 2 * len(terms.to_test(used)))
-        retested = retest(moments, terms, used, second)
+        second = second_family(moments, terms, used, sig_level)
+        retested = retest(moments, terms, used, second, findings)
         failed = {term: finding for term, finding in retested.items() if finding.fails}
         if not failed:
             break
         findings |= failed
         passing[list(failed)] = False
 
-    findings |= {t: f for t, f in retested.items() if f.p_value < findings[t].p_value}
-    for term in np.flatnonzero(passing & ~winner.terms):
-        own = np.arange(terms.count) == term
+    for term in np.flatnonzero(passing & ~winner.terms).tolist():
+        own = terms.mark([term])
         rivals = terms.to_test(conflicts[term] & (winner.terms | own))
         findings[term] = explain_conflict(moments, terms.to_test(own), rivals, pairs)
 
@@ -53,7 +51,8 @@ def strict(lasso: Lasso, terms: Terms, sig_level: float) -> Selection:
         "rho_m": Constant(_as_rho(singles), "the column threshold on the paper's scale"),
         "rho_d": Constant(_as_rho(pairs), "the pair threshold on the paper's scale"),
     }
-    return Selection(winner, candidates, winner.terms, findings, constants)
+    anchored = has_anchor(conflicts, winner.terms, passing)
+    return Selection(winner, candidates, winner, anchored, findings, constants)
 
 
 def _candidates(lasso: Lasso, terms: Terms, conflicts: Mask, members: Mask) -> list[Candidate]:
@@ -72,10 +71,12 @@ def _candidates(lasso: Lasso, terms: Terms, conflicts: Mask, members: Mask) -> l
 
 
 def _describe(family: Family, what: str) -> Constant:
+    if not family.count:
+        return Constant(np.nan, f"no {what} to test")
     how = f"{family.share:.0%} of sig_level over {family.count:,} tests: {what}"
     return Constant(family.threshold, how)
 
 
 def _as_rho(family: Family) -> float:
     """Convert a threshold to the paper's bias-corrected scale, for a product of variance 1."""
-    return (family.threshold - len(family.sizes)) / family.sizes.sum()
+    return (family.threshold - len(family.sizes) + 1) / family.sizes.sum()

@@ -1,0 +1,226 @@
+"""The formula functions, and `load`."""
+
+import os
+from typing import Any
+
+from fairm_stats import rivals
+from fairm_stats.core.progress import showing
+from fairm_stats.model import FAIRM
+from fairm_stats.options import Seed
+from fairm_stats.results import storage
+from fairm_stats.results.fairm import FAIRMResults
+from fairm_stats.results.rival import RivalResults
+
+
+def fairm(
+    formula: str,
+    data: Any,
+    env: Any,
+    *,
+    method: str = "auto",
+    family: Any = "gaussian",
+    sig_level: float | None = None,
+    c0: float | None = None,
+    rho_m: float | None = None,
+    rho_d: float | None = None,
+    split: float | None = None,
+    alpha: float | str = "cv",
+    missing: str = "drop",
+    subset: Any = None,
+    rng: Seed = 0,
+    progress: bool = False,
+) -> FAIRMResults:
+    """Screen out the predictors that vary among environments, and fit a Lasso on the rest.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula. ``.`` is every column but those in the response and in `env`.
+    data : DataFrame
+        From pandas, polars or Dask, or a dict of arrays.
+    env : str, list of str or array
+        The column whose values are the environments; several columns, for their combinations; or
+        a label for each row.
+    method : {"auto", "strict", "paper"}, default "auto"
+        "strict" enforces FAIRM's constraints by calibrated tests. "auto" does too, but re-admits
+        columns where the data does not suit FAIRM, and says so. "paper" is Algorithm 1.
+    family : {"gaussian", "binomial"} or statsmodels family, default "gaussian"
+        Linear or logistic regression.
+    sig_level : float, default 0.05
+        The chance that the screen drops anything when nothing varies. Not for "paper".
+    c0 : float, default 2
+        For "paper": the constant in both thresholds.
+    rho_m, rho_d : float, optional
+        For "paper": the thresholds themselves, for standardised data.
+    split : float, default 0.2
+        For "paper": the share of rows held out for step 3. With 0, all steps use all rows.
+    alpha : float, "cv" or "theory", default "cv"
+        The penalty in ``loss + alpha * |b|_1`` on columns of unit variance, where the loss is half
+        the mean squared error, or the mean log-loss. With "cv", "auto" and "strict" also
+        cross-validate how far to undo the shrinkage of a linear fit on an invariant set.
+    missing : {"drop", "raise"}, default "drop"
+        What to do with a row that lacks a value.
+    subset : array, optional
+        The rows to use, as in ``data.loc[subset]``.
+    rng : int or numpy.random.Generator, default 0
+        Seeds the folds and the split.
+    progress : bool, default False
+        Show progress bars.
+
+    Returns
+    -------
+    FAIRMResults
+        The fit. Start with its ``summary()``.
+
+    Warns
+    -----
+    EmptyInvariantSetWarning
+        If no column passes the screen.
+    ConvergenceWarning
+        If the solver stops short.
+
+    Examples
+    --------
+    >>> from fairm_stats import datasets, fairm
+    >>> sim = datasets.simulate()
+    >>> res = fairm("y ~ .", sim.data, env="e")
+    >>> set(res.selected) & set(sim.spurious)
+    set()
+    """
+    model = FAIRM.from_formula(formula, data, env, family=family, missing=missing, subset=subset)
+    return model.fit(
+        method,
+        sig_level=sig_level,
+        c0=c0,
+        rho_m=rho_m,
+        rho_d=rho_d,
+        split=split,
+        alpha=alpha,
+        rng=rng,
+        progress=progress,
+    )
+
+
+def erm(
+    formula: str,
+    data: Any,
+    env: Any,
+    *,
+    family: Any = "gaussian",
+    alpha: float | str = "cv",
+    missing: str = "drop",
+    subset: Any = None,
+    rng: Seed = 0,
+    progress: bool = False,
+) -> RivalResults:
+    """Fit the pooled Lasso (empirical risk minimisation), which ignores the environments.
+
+    Parameters
+    ----------
+    formula, data, env, family, alpha, missing, subset, rng, progress
+        As in `fairm`.
+
+    Returns
+    -------
+    RivalResults
+        The fit.
+    """
+    model = FAIRM.from_formula(formula, data, env, family=family, missing=missing, subset=subset)
+    with showing(progress):
+        return rivals.fit_erm(model, alpha=alpha, rng=rng)
+
+
+def maximin(
+    formula: str,
+    data: Any,
+    env: Any,
+    *,
+    rule: str = "mix",
+    family: Any = "gaussian",
+    alpha: float | str = "cv",
+    missing: str = "drop",
+    subset: Any = None,
+    rng: Seed = 0,
+    progress: bool = False,
+) -> RivalResults:
+    """Fit the Maximin estimator, which guards against the worst training environment.
+
+    Parameters
+    ----------
+    formula, data, env, family, alpha, missing, subset, rng, progress
+        As in `fairm`.
+    rule : {"mix", "worst"}, default "mix"
+        "mix" is the convex combination of per-environment Lassos whose predictions vary least, as
+        in the paper's experiments. "worst" minimises the worst training environment's loss plus
+        the pooled Lasso's penalty, as in the paper's text.
+
+    Returns
+    -------
+    RivalResults
+        The fit.
+    """
+    model = FAIRM.from_formula(formula, data, env, family=family, missing=missing, subset=subset)
+    with showing(progress):
+        return rivals.fit_maximin(model, alpha=alpha, rng=rng, rule=rule)
+
+
+def cmi(
+    formula: str,
+    data: Any,
+    env: Any,
+    *,
+    sig_level: float = 0.05,
+    family: Any = "gaussian",
+    alpha: float | str = "cv",
+    missing: str = "drop",
+    subset: Any = None,
+    rng: Seed = 0,
+    progress: bool = False,
+) -> RivalResults:
+    """Fit the best set of terms whose regression is the same in all training environments.
+
+    Up to 12 terms, every set is tried. Beyond that the search is greedy, among the 50 terms on
+    which the pooled Lasso leans most. A binary response is tested as 0 and 1 in a linear model.
+
+    Parameters
+    ----------
+    formula, data, env, family, alpha, missing, subset, rng, progress
+        As in `fairm`.
+    sig_level : float, default 0.05
+        The level of Chow's test that a set must pass.
+
+    Returns
+    -------
+    RivalResults
+        The fit.
+    """
+    model = FAIRM.from_formula(formula, data, env, family=family, missing=missing, subset=subset)
+    with showing(progress):
+        return rivals.fit_cmi(model, alpha=alpha, rng=rng, sig_level=sig_level)
+
+
+def load(path: str | os.PathLike[str]) -> FAIRMResults | RivalResults:
+    """Open a model that ``save`` wrote.
+
+    A model's formula runs code, so open only files that you trust.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    FAIRMResults or RivalResults
+        The fit, without its training rows.
+    """
+    try:
+        kind, state, attributes = storage.read(path)
+        classes: dict[str, Any] = {"fairm": FAIRMResults, "rival": RivalResults}
+        return classes[kind]._restore(FAIRM._from_state(state), attributes)
+    except (KeyError, TypeError, AttributeError) as error:
+        if not isinstance(path, str | os.PathLike):
+            raise
+        raise ValueError(
+            f"'{path}' is damaged ({error!r}). Save or copy the model again."
+        ) from error

@@ -1,0 +1,57 @@
+"""Risk and calibration of predictions, by environment."""
+
+import numpy as np
+from scipy.special import expit
+
+from fairm_stats._typing import Floats, Ints
+from fairm_stats.core.logistic import log_loss
+from fairm_stats.core.moments import Moments
+from fairm_stats.core.path import Fit
+from fairm_stats.core.sums import Y, group_rows
+
+_ROWS_PER_BIN = 50
+_MAX_BINS = 10
+
+
+def calibration_curve(
+    y: Floats, predicted: Floats, rows_per_bin: int = _ROWS_PER_BIN
+) -> tuple[Floats, Floats]:
+    """Return the mean prediction and the mean response in quantile bins of the prediction."""
+    n_bins = min(max(len(y) // rows_per_bin, 1), _MAX_BINS)
+    edges = np.quantile(predicted, np.arange(1, n_bins) / n_bins)
+    bins = np.unique(np.searchsorted(edges, predicted), return_inverse=True)[1]
+    counts = np.bincount(bins)
+    return np.bincount(bins, predicted) / counts, np.bincount(bins, y) / counts
+
+
+def scores(y: Floats, eta: Floats, env: Ints, binomial: bool) -> list[dict[str, float]]:
+    """Score the linear predictor `eta` in each environment."""
+    predicted = expit(eta) if binomial else eta
+    table = []
+    for _, rows in group_rows(env):
+        residuals = y[rows] - predicted[rows]
+        expected, observed = calibration_curve(y[rows], predicted[rows])
+        row = {
+            "n": len(residuals),
+            "risk": np.mean(residuals**2),
+            "bias": np.mean(residuals),
+            "calibration": np.abs(observed - expected).max(),
+        }
+        if binomial:
+            row["log_loss"] = log_loss(y[rows], eta[rows]).mean()
+            row["error_rate"] = np.mean((eta[rows] > 0) != y[rows])
+        table.append(row)
+    return table
+
+
+def scores_from_moments(moments: Moments, fit: Fit) -> list[dict[str, float]]:
+    """Score a linear fit on its training data without the rows, so without binning."""
+    unit = np.sqrt(moments.levels.variance[-1])
+    v = np.append(-fit.coef[fit.support], unit)
+    means, scatter = moments.env_scatter(np.append(fit.support, Y))
+    biases = means @ v + moments.levels.mean[-1] - fit.intercept
+    risks = scatter @ v @ v / moments.sizes + biases**2
+    return [
+        {"n": n, "risk": risk, "bias": bias, "calibration": np.nan}
+        for n, risk, bias in zip(moments.sizes, risks, biases, strict=True)
+    ]

@@ -1,0 +1,146 @@
+"""The check of the paper's diversity conditions (3.1, 4.2 and 4.3) and of Condition 4.1."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fairm_stats.core.drift import residual_p_values
+from fairm_stats.core.findings import Finding, column_family, second_family
+from fairm_stats.core.lasso import Lasso
+from fairm_stats.core.retest import retest
+from fairm_stats.core.screen import column_statistics
+from fairm_stats.core.terms import Terms
+from fairm_stats.methods.selection import Selection
+
+_LEVEL = 0.05  # fixed, so that a lax screen cannot earn a kinder verdict
+_RESIDUAL_LEVEL = 0.001
+_ADVICE = {
+    "supported": "Some columns clearly vary and those in use show no sign of it; use the fit "
+    "where environments differ in the ways that these do.",
+    "no variation": "The predictors look alike in all environments, so the screen protects "
+    "against nothing; treat this as an ordinary Lasso, or add environments that differ.",
+    "infeasible": "No set that passes the screen gives a good model, so FAIRM does not suit this "
+    "data; judge any fit by cross_validate() before using it in a new environment.",
+    "covariate shift": "The useful predictors are themselves distributed differently among "
+    "environments, which FAIRM rules out; check that the re-admitted ones are causes, not effects.",
+    "re-admitted": "Columns that failed the screen are in use; check that they are causes of the "
+    "response, not effects.",
+    "grey zone": "Columns in use passed only narrowly and may be spurious; refit without them, "
+    "or add environments.",
+    "level": "The level of the response differs among environments for reasons outside the "
+    "model; expect a bias in a new one, and re-estimate the intercept there.",
+    "faint": "No column varies by a clear margin, so others may have slipped through; add rows "
+    "or environments.",
+    "no anchor": "The invariant set has no anchor index; compare the rival sets in .candidates.",
+}
+
+
+@dataclass(frozen=True)
+class Diversity:
+    """Whether the training environments differ enough, and in the right way, for FAIRM.
+
+    Data can refute the diversity condition, but cannot prove it for unseen environments.
+
+    Attributes
+    ----------
+    verdict : str
+        "supported", "borderline", "no variation" or "infeasible".
+    advice : str
+        Why, and what to do.
+    clearly_varying : list of str
+        Terms that failed the screen by at least twice their threshold.
+    barely_varying : list of str
+        Terms that failed it by less.
+    grey_zone : list of str
+        Terms in use that passed, but narrowly.
+    detectable_shift : float
+        The root mean square shift in a standardised moment that Condition 4.2 asks for.
+    has_anchor : bool
+        Whether the invariant set has an anchor index (Condition 4.3).
+    response_p_value : float
+        Of the test that the response has one mean in all environments (Condition 4.1).
+    residual_p_value : float
+        The same for the residuals of the invariant set (the paper's Remark 1).
+    unequal_columns : int
+        The number of terms whose mean or variance differs among environments (Condition 4.1).
+    explained : float
+        The share of held-out risk that the invariant set removes, without re-admitted terms.
+    """
+
+    verdict: str
+    advice: str
+    clearly_varying: list[str]
+    barely_varying: list[str]
+    grey_zone: list[str]
+    detectable_shift: float
+    has_anchor: bool
+    response_p_value: float
+    residual_p_value: float
+    unequal_columns: int
+    explained: float
+
+    def __str__(self) -> str:
+        return f"{self.verdict}: {self.advice}"
+
+
+def check_diversity(
+    lasso: Lasso, terms: Terms, selection: Selection, names: list[str]
+) -> Diversity:
+    """Weigh the evidence on a fit, whose terms are called `names`."""
+    moments, screened = lasso.moments, selection.screened
+    failed = {t: f for t, f in sorted(selection.findings.items()) if f.fails}
+    clear = [names[t] for t, f in failed.items() if f.statistic >= 2 * f.threshold]
+    findings, limit = _second_test(lasso, terms, selection)
+    grey = [names[t] for t, f in sorted(findings.items()) if f.statistic > limit]
+    residual_p = float(residual_p_values(moments, screened.fit.support)[0])
+
+    doubts = {
+        "re-admitted": selection.departure,
+        "grey zone": grey,
+        "level": residual_p < _RESIDUAL_LEVEL,
+        "faint": not clear,
+        "no anchor": not selection.anchored,
+    }
+    if not failed and not any(finding.fails for finding in findings.values()):
+        verdict = reason = "no variation"
+    elif selection.departure == "no invariant model" or not lasso.is_informative(screened.fit):
+        verdict = "infeasible"
+        reason = "covariate shift" if selection.departure == "covariate shift" else verdict
+    else:
+        reason = next((doubt for doubt, holds in doubts.items() if holds), "supported")
+        verdict = "borderline" if reason in doubts else reason
+    return Diversity(
+        verdict=verdict,
+        advice=_ADVICE[reason],
+        clearly_varying=clear,
+        barely_varying=[names[t] for t, f in failed.items() if f.statistic < 2 * f.threshold],
+        grey_zone=grey,
+        detectable_shift=float(np.sqrt(2 * max(selection.constants["rho_m"].value, 0))),
+        has_anchor=selection.anchored,
+        response_p_value=float(residual_p_values(moments, screened.fit.support[:0])[0]),
+        residual_p_value=residual_p,
+        unequal_columns=_count_unequal(lasso, terms),
+        explained=float(lasso.explained(screened.fit)),
+    )
+
+
+def _second_test(
+    lasso: Lasso, terms: Terms, selection: Selection
+) -> tuple[dict[int, Finding], float]:
+    """Test the invariant terms in use; also return the statistic at which the grey zone starts.
+
+    That is half the threshold. With many environments chance alone reaches so far, so the zone
+    starts no lower than three times what chance gives on average.
+    """
+    used = terms.holding(selection.winner.fit.support) & selection.screened.terms
+    family = second_family(lasso.moments, terms, used, _LEVEL)
+    start = min(max(family.threshold / 2, 3 * (len(family.sizes) - 1)), family.threshold)
+    return retest(lasso.moments, terms, used, family, selection.findings), start
+
+
+def _count_unequal(lasso: Lasso, terms: Terms) -> int:
+    columns, family = np.flatnonzero(terms.tested), column_family(lasso.moments, terms, _LEVEL)
+    statistics = [
+        column_statistics(lasso.moments, columns, t, family)[0] for t in ("mean", "variance")
+    ]
+    return int(terms.holding(columns[np.maximum(*statistics) > family.threshold]).sum())

@@ -1,0 +1,144 @@
+"""Algorithm 1 of Li and Zhang."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fairm_stats._typing import Floats, Ints, Mask
+from fairm_stats.core.cliques import has_anchor
+from fairm_stats.core.findings import Finding, strongest_by_term
+from fairm_stats.core.lasso import Lasso
+from fairm_stats.core.pairs import BLOCK
+from fairm_stats.core.progress import track
+from fairm_stats.core.sample import Sample
+from fairm_stats.core.sums import Y, group_rows
+from fairm_stats.core.terms import Terms
+from fairm_stats.methods.selection import Candidate, Constant, Selection
+
+C0 = 2.0
+SPLIT = 0.2
+
+
+def held_out_rows(env: Ints, split: float, seed: int) -> Mask:
+    """Set aside a random share of each environment for step 3, leaving each at least one row."""
+    draws = np.random.default_rng(seed).random(len(env))
+    held_out = np.zeros(len(env), dtype=bool)
+    for _, rows in group_rows(env):
+        ranks = np.argsort(np.argsort(draws[rows]))
+        held_out[rows] = ranks < min(round(split * len(ranks)), len(ranks) - 1)
+    return held_out
+
+
+def rho_rate(p: int, n_envs: int, n: int) -> float:
+    """Return the rate that the paper multiplies by C0 to get its thresholds."""
+    log_p = np.log(max(p, 2))
+    return float((log_p**2 + np.sqrt(n_envs * log_p)) / n)
+
+
+def paper(
+    lasso: Lasso, terms: Terms, held_out: Sample, constants: dict[str, Constant]
+) -> Selection:
+    """Run the three steps: `lasso` holds the first part of the rows, `held_out` the second."""
+    rho_m, rho_d = constants["rho_m"].value, constants["rho_d"].value
+    table = _Table(lasso)
+
+    findings = strongest_by_term(table.findings(np.flatnonzero(terms.tested), Y, rho_m), terms)
+    passing = terms.mark(term for term, finding in findings.items() if not finding.fails)
+    conflicts = _conflicts(table, terms, terms.to_test(passing), rho_d)
+
+    candidates = []
+    for chosen, origin in track(_candidate_sets(conflicts, passing), "candidates"):
+        fit = lasso.fit(terms.to_fit(chosen))
+        level, slopes = fit.on_data_scale(lasso.moments.levels)
+        eta = level + held_out.X[:, fit.support] @ slopes[fit.support]
+        risk = float(lasso.losses(held_out.y, eta).mean())
+        candidates.append(Candidate(chosen, origin, replace(fit, risk=risk)))
+    winner = min(candidates, key=lambda candidate: candidate.fit.risk)
+
+    for term in np.flatnonzero(passing & ~winner.terms).tolist():
+        own = terms.mark([term])
+        rivals = conflicts[term] & (winner.terms | own)
+        if rivals.any():
+            findings[term] = table.worst_pair(terms.to_test(own), terms.to_test(rivals), rho_d)
+    anchored = has_anchor(conflicts, winner.terms, passing)
+    return Selection(winner, candidates, winner, anchored, findings, constants)
+
+
+def _conflicts(table: "_Table", terms: Terms, columns: Ints, rho_d: float) -> Mask:
+    """Mark the pairs of terms with some ``|D_jk| > rho_D``."""
+    conflicts = np.zeros((terms.count, terms.count), dtype=bool)
+    blocks = [columns[start : start + BLOCK] for start in range(0, len(columns), BLOCK)]
+    for i, a in enumerate(track(blocks, "pairs")):
+        for b in blocks[i:]:
+            j, k = np.nonzero(np.abs(table.variability(a, b)) > rho_d)
+            j, k = terms.of[a[j]], terms.of[b[k]]
+            conflicts[j, k] = conflicts[k, j] = True
+    return conflicts
+
+
+def _candidate_sets(conflicts: Mask, passing: Mask) -> list[tuple[Mask, str]]:
+    """Return the distinct sets I_j: C_j if it holds no conflict, else j alone."""
+    contested = np.flatnonzero(conflicts.any(axis=1))
+    among_contested = conflicts[np.ix_(contested, contested)]
+    is_clean: dict[bytes, bool] = {}
+    sets: dict[bytes, tuple[Mask, str]] = {}
+    for j in np.flatnonzero(passing):
+        chosen, origin = passing & ~conflicts[j], "compatible set"
+        inside = chosen[contested]
+        if (key := inside.tobytes()) not in is_clean:
+            is_clean[key] = not (among_contested[inside] & inside).any()
+        if not is_clean[key]:
+            chosen, origin = np.arange(len(passing)) == j, "single term"
+        sets.setdefault(chosen.tobytes(), (chosen, origin))
+    return list(sets.values()) or [(passing, "empty set")]
+
+
+class _Table:
+    """The first part of the rows, scaled, and centred if the model has an intercept."""
+
+    def __init__(self, lasso: Lasso) -> None:
+        self.moments, self.intercept = lasso.moments, lasso.penalty.intercept
+        self.groups = [rows for _, rows in group_rows(self.moments.env)]
+        self.shares = self.moments.sizes / self.moments.n
+
+    def columns(self, a: Ints) -> Floats:
+        return self.moments.rows(a) - self.moments.origin(np.where(a == Y, -1, a), self.intercept)
+
+    def variability(self, a: Ints, b: Ints) -> Floats:
+        """Return D for each pair of columns; against the response, that is the first screen."""
+        left, right = self.columns(a), self.columns(b)
+        pooled = left.T @ right / self.moments.n
+        total = np.zeros(pooled.shape)
+        for rows, n, share in zip(self.groups, self.moments.sizes, self.shares, strict=True):
+            moment = left[rows].T @ right[rows] / n
+            correction = ((left[rows] ** 2).T @ right[rows] ** 2 / n - moment**2) / n
+            total += share * ((moment - pooled) ** 2 - correction)
+        return total
+
+    def findings(self, a: Ints, partner: int, rho: float) -> list[Finding]:
+        """Describe the moments of columns `a` with another column, or with the response."""
+        statistics = self.variability(a, np.array([partner]))[:, 0]
+        u = self.columns(a) * self.columns(np.array([partner]))
+        gaps = np.array([u[rows].mean(axis=0) for rows in self.groups]) - u.mean(axis=0)
+        effects = np.sqrt(self.shares @ gaps**2 / np.maximum(u.var(axis=0), 1e-10))
+        envs = np.argmax(self.shares[:, None] * gaps**2, axis=0)
+        test, statistics = ("link", statistics) if partner == Y else ("pair", np.abs(statistics))
+        return [
+            Finding(
+                test,
+                int(j),
+                statistics[i],
+                rho,
+                np.nan,
+                effects[i],
+                int(envs[i]),
+                gaps[envs[i], i] > 0,
+                max(partner, -1),
+            )
+            for i, j in enumerate(a)
+        ]
+
+    def worst_pair(self, own: Ints, others: Ints, rho: float) -> Finding:
+        """Describe the pair of `own` and `others` that varies most."""
+        j, k = divmod(int(np.abs(self.variability(own, others)).argmax()), len(others))
+        return self.findings(own[j : j + 1], int(others[k]), rho)[0]

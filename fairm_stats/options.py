@@ -1,0 +1,98 @@
+"""Checks of the options that users pass."""
+
+import math
+from collections.abc import Callable, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from fairm_stats.methods import paper
+from fairm_stats.methods.selection import Constant
+
+Seed = int | np.random.Generator | None
+
+
+def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+    """Return `value` if it is among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def _number(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> float:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and math.isfinite(value) and holds(float(value))):
+        raise ValueError(f"{name} must be {wanted}, not {value!r}.")
+    return float(value)
+
+
+def is_binomial(family: Any) -> bool:
+    """Read a family's name, or a statsmodels family with its usual link."""
+    if isinstance(family, str):
+        return one_of("family", family, ("gaussian", "binomial")) == "binomial"
+    family = family() if isinstance(family, type) else family
+    kind = type(family).__name__, type(getattr(family, "link", None)).__name__.lower()
+    if kind not in (("Gaussian", "identity"), ("Binomial", "logit")):
+        given = f"{kind[0]} with the {kind[1]} link" if hasattr(family, "link") else repr(family)
+        raise ValueError(
+            "family must be 'gaussian' or 'binomial', or the statsmodels family with the identity "
+            f"or logit link, not {given}."
+        )
+    return kind[0] == "Binomial"
+
+
+def penalty(alpha: Any) -> float | str:
+    """Read the Lasso penalty."""
+    if isinstance(alpha, str) and alpha in ("cv", "theory"):
+        return alpha
+    return _number("alpha", alpha, lambda a: a >= 0, "'cv', 'theory' or a number from 0 up")
+
+
+def level(sig_level: Any) -> float:
+    """Read a significance level."""
+    if sig_level is None:
+        return 0.05
+    return _number("sig_level", sig_level, lambda p: 0 < p < 1, "a number between 0 and 1")
+
+
+def seed(rng: Any) -> int:
+    """Draw the one number from which all of a fit's randomness follows."""
+    is_seed = isinstance(rng, Integral) and not isinstance(rng, bool) and int(rng) >= 0
+    if not (is_seed or rng is None or isinstance(rng, np.random.Generator)):
+        raise ValueError(f"rng must be an integer from 0 up or a numpy Generator, not {rng!r}.")
+    return int(np.random.default_rng(rng).integers(2**62))
+
+
+def refuse(method: str, applies_to: str, **given: Any) -> None:
+    """Raise if any of the options `given` has been set."""
+    for name, value in given.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} does not apply to method={method!r}. Leave it out, or use {applies_to}."
+            )
+
+
+def paper_constants(
+    rate: float, c0: Any, rho_m: Any, rho_d: Any, split: Any
+) -> dict[str, Constant]:
+    """Settle the constants of Algorithm 1, given the `rate` that c0 multiplies."""
+    constants = {}
+    if rho_m is None or rho_d is None:
+        constants["c0"] = Constant(paper.C0, "default, for standardised data")
+        if c0 is not None:
+            constants["c0"] = Constant(_number("c0", c0, lambda c: c > 0, "above 0"), "given")
+    elif c0 is not None:
+        raise ValueError("c0 has no effect when both rho_m and rho_d are given. Leave it out.")
+    for name, rho in (("rho_m", rho_m), ("rho_d", rho_d)):
+        if rho is None:
+            how = "c0 ((log p)^2 + sqrt(K log p)) / N"
+            constants[name] = Constant(constants["c0"].value * rate, how)
+        else:
+            constants[name] = Constant(_number(name, rho, lambda r: r >= 0, "0 or more"), "given")
+    how = f"{'default' if split is None else 'given'}: share of rows held out for step 3"
+    split = paper.SPLIT if split is None else split
+    constants["split"] = Constant(
+        _number("split", split, lambda s: 0 <= s < 1, "from 0 to below 1"), how
+    )
+    return constants

@@ -1,0 +1,1 @@
+"""Results classes and their reports, plots and files."""

@@ -1,0 +1,212 @@
+"""Choose and word what a summary shows. `report` lays it out."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from fairm_stats.diagnostics.diversity import Diversity
+from fairm_stats.results.report import Summary, Table
+
+_SCREENED_ROWS, _COEFFICIENT_ROWS, _ENVIRONMENT_ROWS = 6, 14, 12
+_DEPARTURES = {
+    "covariate shift": "Their distribution differs among environments, but their regression "
+    "appears not to.",
+    "no invariant model": "No invariant set predicts nearly as well, and the regression differs "
+    "among environments: this is close to a pooled Lasso.",
+}
+_RIVALS = {"erm": "Pooled Lasso (ERM)", "maximin": "Maximin", "cmi": "Conditional mean invariance"}
+
+
+def of_fairm(res: Any, full: bool) -> Summary:
+    """Summarise `FAIRMResults`."""
+    counts = res.screening["status"].value_counts()
+    failed = counts.get("dropped", 0) + counts.get("re-admitted", 0)
+    facts = [
+        ("Passed / failed screen:", f"{counts.get('invariant', 0):,} / {failed:,}"),
+        ("Diversity check:", res.diversity.verdict),
+    ]
+    notes = []
+    if readmitted := counts.get("re-admitted", 0):
+        notes.append(
+            f"NOTE: the paper's guarantees do not cover this fit. It re-admits "
+            f"{_count(readmitted, 'column')} that failed the screen. {_DEPARTURES[res._departure]}"
+        )
+    if not res.invariant_set:
+        notes.append("NOTE: no column passed the screen, so the fit uses none.")
+    return Summary(
+        "FAIRM regression results",
+        [
+            _header(res, facts, notes),
+            _screened(res.screening, full),
+            _coefficients(res, full),
+            _tuning(res.tuning),
+            _rates(res.rates, res.diversity.verdict != "infeasible" and not readmitted),
+            _diversity(res.diversity, res.model.endog_names),
+        ],
+    )
+
+
+def of_rival(res: Any, full: bool) -> Summary:
+    """Summarise `RivalResults`."""
+    names = [name for name in res.params.index if res.params[name] != 0]
+    shown = names if full else names[: 2 * _COEFFICIENT_ROWS]
+    coefficients = Table(
+        "Coefficients in use",
+        ["column", "coef"],
+        [[name, _number(res.params[name])] for name in shown],
+        "lr",
+        _more(len(names) - len(shown), ".params"),
+    )
+    scores = res.evaluate().sort_values("risk", ascending=False)
+    worst = scores if full else scores.head(_ENVIRONMENT_ROWS)
+    environments = Table(
+        "Training environments, worst first",
+        [res._layout.env_name, *scores.columns],
+        [[str(label), *map(_number, row)] for label, *row in worst.itertuples()],
+        "l" + "r" * scores.shape[1],
+        _more(len(scores) - len(worst), ".evaluate()"),
+    )
+    tables = [_header(res, [], []), coefficients, _tuning(res.tuning), environments]
+    return Summary(f"{_RIVALS[res.method]} results", tables)
+
+
+def _header(res: Any, facts: list[tuple[str, str]], notes: list[str]) -> Table:
+    layout, sizes = res._layout, res._training_scores["n"]
+    family = "gaussian" if layout.classes is None else f"binomial, event = {layout.classes[1]}"
+    span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if sizes.max() > sizes.min() else "")
+    missing = f" ({res.model._n_missing:,} dropped as missing)" if res.model._n_missing else ""
+    cells = [
+        ("Response:", layout.response),
+        ("Observations:", f"{res.nobs:,}{missing}"),
+        ("Family:", family),
+        ("Environments:", f"{len(sizes)} by {layout.env_name}, n = {span}"),
+        ("Method:", res.method),
+        ("Columns / in use:", f"{len(layout.columns):,} / {len(res.selected):,}"),
+        *facts,
+    ]
+    if not res.converged:
+        notes = [*notes, "NOTE: the solver did not converge; the coefficients may be inexact."]
+    rows = [[*left, *right] for left, right in zip(cells[::2], cells[1::2], strict=True)]
+    return Table("", [], rows, "llll", notes)
+
+
+def _screened(screening: pd.DataFrame, full: bool) -> Table:
+    out = screening[screening["status"] != "invariant"].drop_duplicates("term")
+    ratios = (out["statistic"] / out["threshold"]).where(out["status"] != "duplicate")
+    out = out.iloc[np.argsort(-ratios.to_numpy(), kind="stable")]
+    shown = out if full else out.head(_SCREENED_ROWS)
+    rows = [
+        [row.term, row.status, _number(row.statistic), _number(row.threshold), row.reason]
+        for row in shown.itertuples()
+    ]
+    rest = "All other columns passed" if rows else "Every column passed"
+    notes = _more(len(out) - len(shown), ".screening") or [f"{rest}; .screening has them all."]
+    if len(shown) == screening["term"].nunique():
+        notes = []
+    header = ["term", "status", "statistic", "threshold", "why"] if rows else []
+    return Table(
+        "Screened variables: those that vary among environments", header, rows, "llrrl", notes
+    )
+
+
+def _coefficients(res: Any, full: bool) -> Table:
+    has_intercept = res._layout.intercept
+    names = ["Intercept"] * has_intercept + res.selected
+    inference = res._selected_inference.reindex(names)
+    z = inference["estimate"] / inference["error"]
+    if not full and len(names) > _COEFFICIENT_ROWS:
+        strength = z.abs().fillna(0).to_numpy(copy=True)
+        strength[: int(has_intercept)] = np.inf
+        inference = inference.iloc[np.sort(np.argsort(-strength)[:_COEFFICIENT_ROWS])]
+    readmitted = set(res.screening.index[res.screening["status"] == "re-admitted"])
+    reach = special.ndtri(0.975)
+    rows = [
+        [
+            name + " *" * (name in readmitted),
+            *map(_number, (res.params[name], estimate, error)),
+            _fixed(z[name], 2),
+            _fixed(2 * special.ndtr(-abs(z[name])), 3),
+            *map(_number, (estimate - reach * error, estimate + reach * error)),
+        ]
+        for name, estimate, error in inference.itertuples()
+    ]
+    notes = _more(len(names) - len(rows), ".params", " with smaller |z|")
+    notes.append(
+        "* re-admitted. "
+        * bool(readmitted)
+        + "Predictions use coef. Tests use the debiased Lasso with robust variances; they assume "
+        "independent rows and one sparse model in all environments, and take the screen as given."
+    )
+    header = ["column", "coef", "debiased", "std err", "z", "P>|z|", "[0.025", "0.975]"]
+    title = f"Invariant subset: {_count(len(res.invariant_set), 'column')}"
+    title += f" ({len(readmitted):,} re-admitted)" * bool(readmitted)
+    return Table(f"{title}, {len(res.selected):,} in use", header, rows, "lrrrrrrr", notes)
+
+
+def _tuning(tuning: pd.DataFrame) -> Table:
+    rows = [[name, _number(value), how] for name, value, how in tuning.itertuples()]
+    return Table("Tuning constants", [], rows, "lrl")
+
+
+def _rates(rates: pd.DataFrame, apply: bool) -> Table:
+    rows = [
+        [name, _number(value, 3), formula, f"{source}: {flag.upper()}" if flag else source]
+        for name, value, formula, source, flag in rates.itertuples()
+    ]
+    title = "Theoretical rates: up to constants, var(y) = 1, s columns in use; small is good"
+    notes = [] if apply else ["This fit does not meet the conditions under which these hold."]
+    return Table(title, [], rows, "lrll", notes)
+
+
+def _diversity(check: Diversity, response: str) -> Table:
+    rows = [
+        ["Vary by over twice their threshold", _names(check.clearly_varying)],
+        ["In use, but in the grey zone", _names(check.grey_zone)],
+        ["Smallest shift that is safely seen", f"{check.detectable_shift:.2g} standard deviations"],
+        [
+            "Columns that pass the screen",
+            f"explain {max(check.explained, 0):.0%} of held-out risk; "
+            f"{'an' if check.has_anchor else 'no'} anchor index",
+        ],
+        [
+            "Same mean in all environments",
+            f"{response}: {_p(check.response_p_value)}; residuals: {_p(check.residual_p_value)}",
+        ],
+        ["Terms of unequal mean or variance", f"{check.unequal_columns:,}"],
+    ]
+    notes = [f"Verdict: {check.verdict.upper()}. {check.advice}"]
+    title = "Diversity condition: data can refute it, but not prove it for new environments"
+    return Table(title, [], rows, "ll", notes)
+
+
+def _more(hidden: int, where: str, which: str = "") -> list[str]:
+    return [f"... and {hidden:,} more{which}: see {where} or summary(full=True)."] if hidden else []
+
+
+def _count(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'s' * (int(n) != 1)}"
+
+
+def _names(names: Sequence[str], room: int = 44) -> str:
+    shown = max(int(np.searchsorted(np.cumsum([len(name) + 2 for name in names]), room)), 1)
+    more = f" and {len(names) - shown:,} more" if len(names) > shown else ""
+    return ", ".join(names[:shown]) + more if names else "none"
+
+
+def _number(value: float, digits: int = 4) -> str:
+    if np.isnan(value):
+        return ""
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e8 else f"{value:.{digits}g}"
+
+
+def _fixed(value: float, decimals: int) -> str:
+    if np.isnan(value) or abs(value) >= 1e6:
+        return _number(value, 3)
+    return f"{value:.{decimals}f}"
+
+
+def _p(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"

@@ -1,0 +1,207 @@
+"""scikit-learn estimators over the same code as `fairm`.
+
+Each takes the environments as ``fit(X, y, env=...)``, and asks for them under metadata routing.
+"""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.multiclass import type_of_target
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from fairm_stats._typing import Floats, Mask
+from fairm_stats.core.folds import N_FOLDS
+from fairm_stats.model import FAIRM
+from fairm_stats.options import Seed
+
+__all__ = ["FAIRMClassifier", "FAIRMRegressor", "InvariantSelector"]
+
+
+class _Base(BaseEstimator):
+    __metadata_request__fit: ClassVar = {"env": True}
+
+    def __init__(
+        self,
+        method: str = "auto",
+        *,
+        sig_level: float | None = None,
+        c0: float | None = None,
+        rho_m: float | None = None,
+        rho_d: float | None = None,
+        split: float | None = None,
+        alpha: float | str = "cv",
+        random_state: Seed | np.random.RandomState = 0,
+    ) -> None:
+        self.method = method
+        self.sig_level = sig_level
+        self.c0 = c0
+        self.rho_m = rho_m
+        self.rho_d = rho_d
+        self.split = split
+        self.alpha = alpha
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, env: Any = None) -> Any:
+        """Screen the columns and fit.
+
+        Parameters
+        ----------
+        X : array of shape (n, p)
+            Numeric predictors, with no missing values.
+        y : array of shape (n,)
+            The response.
+        env : array of shape (n,)
+            The environment of each row. Required.
+
+        Returns
+        -------
+        self
+            Fitted.
+        """
+        X, y = validate_data(self, X, y, ensure_min_samples=N_FOLDS)
+        if env is None:
+            raise ValueError(
+                "env is required: call fit(X, y, env=...). In a Pipeline or a search, first call "
+                "sklearn.set_config(enable_metadata_routing=True)."
+            )
+        y, family = self._read_response(y)
+        names = list(getattr(self, "feature_names_in_", ["const"]))
+        if {"const", "intercept"} & {name.lower() for name in names}:  # or taken as the intercept
+            names = [f"x{j}" for j in range(X.shape[1])]
+        env = env.reset_index(drop=True) if isinstance(env, pd.Series | pd.DataFrame) else env
+        options = self.get_params()
+        rng = options.pop("random_state")
+        if isinstance(rng, np.random.RandomState):
+            rng = rng.randint(2**31 - 1)
+        model = FAIRM(y, pd.DataFrame(X, columns=names), env, family=family, missing="raise")
+        self.results_ = model.fit(**options, rng=rng)
+        return self
+
+    def _read_response(self, y: Any) -> tuple[Any, str]:
+        return y.astype(float), "gaussian"
+
+    def _linear(self, X: Any) -> Floats:
+        check_is_fitted(self, "results_")
+        params = self.results_.params.to_numpy()
+        return params[0] + validate_data(self, X, reset=False) @ params[1:]
+
+
+class FAIRMRegressor(RegressorMixin, _Base):
+    """Linear FAIRM.
+
+    Parameters
+    ----------
+    method, sig_level, c0, rho_m, rho_d, split, alpha
+        As in `fairm_stats.fairm`.
+    random_state : int or Generator, default 0
+        Its `rng`.
+
+    Attributes
+    ----------
+    results_ : FAIRMResults
+        The full results, with ``summary()``.
+    """
+
+    @property
+    def coef_(self) -> Floats:
+        """The slopes, of shape (p,)."""
+        return self.results_.params.to_numpy()[1:]
+
+    @property
+    def intercept_(self) -> float:
+        """The intercept."""
+        return float(self.results_.params.iloc[0])
+
+    def predict(self, X: Any) -> Floats:
+        """Predict the response for the rows of `X`."""
+        return self._linear(X)
+
+
+class FAIRMClassifier(ClassifierMixin, _Base):
+    """Logistic FAIRM for two classes.
+
+    Parameters
+    ----------
+    method, sig_level, c0, rho_m, rho_d, split, alpha, random_state
+        As in `FAIRMRegressor`.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The labels; the second is the event.
+    results_ : FAIRMResults
+        The full results, with ``summary()``.
+    """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def _read_response(self, y: Any) -> tuple[Any, str]:
+        kind = type_of_target(y, input_name="y", raise_unknown=True)
+        if kind != "binary":
+            raise ValueError(f"Only binary classification is supported, but y is {kind}.")
+        self.classes_ = np.unique(y)
+        if len(self.classes_) < 2:
+            raise ValueError("y has one class. A classifier needs two.")
+        return y, "binomial"
+
+    @property
+    def coef_(self) -> Floats:
+        """The slopes in log-odds, of shape (1, p)."""
+        return self.results_.params.to_numpy()[None, 1:]
+
+    @property
+    def intercept_(self) -> Floats:
+        """The intercept, of shape (1,)."""
+        return self.results_.params.to_numpy()[:1]
+
+    def decision_function(self, X: Any) -> Floats:
+        """Return the log-odds of the event for the rows of `X`."""
+        return self._linear(X)
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Return the probability of each of `classes_` for the rows of `X`."""
+        return expit(np.outer(self._linear(X), [-1, 1]))
+
+    def predict(self, X: Any) -> Any:
+        """Return the likelier class for the rows of `X`."""
+        is_event = self._linear(X) > 0
+        return self.classes_[is_event.astype(int)]
+
+
+class InvariantSelector(SelectorMixin, _Base):
+    """Keep FAIRM's invariant set of columns, for any learner to use.
+
+    The screen compares first and second moments only. A response with two values is treated as
+    binomial, and any other as Gaussian.
+
+    Parameters
+    ----------
+    method, sig_level, c0, rho_m, rho_d, split, alpha, random_state
+        As in `FAIRMRegressor`.
+
+    Attributes
+    ----------
+    results_ : FAIRMResults
+        The linear fit behind the choice, with ``summary()``.
+    """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+    def _read_response(self, y: Any) -> tuple[Any, str]:
+        return y, "binomial" if len(np.unique(y)) == 2 else "gaussian"
+
+    def _get_support_mask(self) -> Mask:
+        check_is_fitted(self, "results_")
+        return self.results_.params.index[1:].isin(self.results_.invariant_set)
