@@ -1,0 +1,46 @@
+"""Small seeded data, and a way to run code in a new process."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+ROOT = Path(__file__).parents[1]
+
+
+def clinics(n=600, *, binary=False, seed=0):
+    """Return data in which a, b and g cause y, c is noise, and the link of s to y varies."""
+    rng = np.random.default_rng(seed)
+    site = np.arange(n) % 3
+    a, b, c, noise, own = rng.normal(size=(5, n))
+    g = rng.choice(["low", "mid", "top"], n)
+    y = 1 + 2 * a - b + 1.5 * (g == "top") + noise
+    s = np.array([1.5, 0.5, -1.0])[site] * (y - 1.5) + own
+    return pd.DataFrame(
+        {
+            "y": (y > 1.5).astype(int) if binary else y,
+            **{"a": a, "b": b, "c": c, "s": s, "g": g},
+            "e": np.array(["north", "south", "west"])[site],
+        }
+    )
+
+
+def cube(x):
+    return x**3
+
+
+def run_python(code, *args):
+    """Return what `code` prints in a new interpreter that can import these tests."""
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    done = subprocess.run(
+        [sys.executable, "-c", code, *map(str, args)],
+        env=os.environ | {"PYTHONPATH": path},
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

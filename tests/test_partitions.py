@@ -1,0 +1,162 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal, assert_series_equal
+
+from fairm_stats import FAIRM, cmi, cross_validate, erm, fairm, load, maximin, partitions
+from tests.helpers import clinics
+
+dd = pytest.importorskip("dask.dataframe")
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def cluster():
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with distributed.LocalCluster(host="127.0.0.1", **options) as local, distributed.Client(local):
+        yield
+
+
+@pytest.fixture(scope="module")
+def data():
+    """Sorted, so that each partition lacks factor levels and environments."""
+    return clinics(6000).sort_values(["e", "g"], ignore_index=True)
+
+
+@pytest.fixture(scope="module")
+def ddf(data):
+    return dd.from_pandas(data, npartitions=7)
+
+
+@pytest.fixture(scope="module")
+def res(ddf):
+    return fairm("y ~ .", ddf, "e")
+
+
+def logged(data, n_parts, log):
+    """Return a Dask frame that adds a character to the file `log` for each partition read."""
+
+    def read(rows):
+        with open(log, "a") as file:
+            file.write(".")
+        return data.iloc[rows]
+
+    log.write_text("")
+    return dd.from_map(read, np.array_split(np.arange(len(data)), n_parts), meta=data[:0])
+
+
+@pytest.mark.parametrize("fit", [fairm, erm])
+@pytest.mark.parametrize("alpha", [0.01, "cv"])
+def test_params_equal_those_in_memory(data, ddf, fit, alpha):
+    lazy, eager = (fit("y ~ .", frame, "e", alpha=alpha) for frame in (ddf, data))
+    assert_series_equal(lazy.params, eager.params, atol=1e-6, rtol=0)
+    assert {"a", "b", "g[T.top]"} <= set(lazy.selected)
+    assert ("s" in lazy.selected) == (fit is erm)
+
+
+@pytest.mark.parametrize("fit", [fairm, erm])
+def test_columns_far_from_zero(data, fit):
+    far = data.assign(y=data.y + 1e9, a=data.a + 1e9, s=data.s + 1e9)
+    lazy = fit("y ~ .", dd.from_pandas(far, npartitions=7), "e", alpha=0.01).params
+    # The intercept is of the order of 1e9, so only its relative error can be small.
+    assert_allclose(lazy, fit("y ~ .", far, "e", alpha=0.01).params, atol=1e-6, rtol=1e-9)
+    assert_allclose(lazy[1:], fit("y ~ .", data, "e", alpha=0.01).params[1:], atol=1e-6)
+
+
+def test_transforms_and_missing_values_give_least_squares(data):
+    gappy = data.copy()
+    gappy.loc[:999, "a"] = np.nan  # the whole first partition
+    gappy.loc[3000, "e"] = None
+    formula = "y ~ bs(a, df=4) + standardize(b) * g"
+    lazy = erm(formula, dd.from_pandas(gappy, npartitions=6), "e", alpha=0)
+    ols = smf.ols(formula, gappy.dropna()).fit()
+    assert lazy.nobs == 4999
+    assert_allclose(lazy.params, ols.params[lazy.params.index], atol=1e-6)
+
+
+def test_tables_and_summary_equal_those_in_memory(data, res):
+    eager = fairm("y ~ .", data, "e")
+    assert_frame_equal(res.screening, eager.screening)
+    assert_frame_equal(res.conf_int(), eager.conf_int())
+    assert_frame_equal(res.evaluate(), eager.evaluate().assign(calibration=np.nan))
+    assert str(res.summary()) == str(eager.summary())
+
+
+def test_a_small_sample_of_rows_changes_only_the_standard_errors(data, monkeypatch):
+    rare = data.copy()
+    rare.loc[:3, "e"] = "tiny"  # too small to be sure of a place in the sample
+    eager = fairm("y ~ .", rare, "e", alpha=0.01)
+    monkeypatch.setattr(partitions, "_SAMPLE_CELLS", 10_000)
+    lazy = fairm("y ~ .", dd.from_pandas(rare, npartitions=3), "e", alpha=0.01)
+    assert_allclose(lazy.params, eager.params, atol=1e-6)
+    assert_allclose(lazy.bse, eager.bse, rtol=0.15)
+    assert not np.allclose(lazy.bse.dropna(), eager.bse.dropna(), rtol=1e-4)
+    assert lazy.diversity.verdict == eager.diversity.verdict
+
+
+@pytest.mark.parametrize(
+    ("right", "n_parts", "passes"), [(".", 2, 3), (".", 9, 3), ("center(a) + b", 2, 4)]
+)
+def test_number_of_passes(data, tmp_path, right, n_parts, passes):
+    log = tmp_path / "reads"
+    fairm(f"y ~ {right}", logged(data, n_parts, log), "e").summary()
+    assert len(log.read_text()) == passes * n_parts
+
+
+def test_predict_is_lazy(data, res, tmp_path):
+    log, new = tmp_path / "reads", data.drop(columns=["y", "e"]).set_axis(data.index[::-1])
+    predicted = res.predict(logged(new, 3, log))
+    assert log.read_text() == ""
+    assert_series_equal(predicted.compute(), res.predict(new))
+
+
+def test_parquet_with_a_progress_bar(data, res, tmp_path, capsys):
+    dd.from_pandas(data, npartitions=3).to_parquet(tmp_path)
+    stored = fairm("y ~ .", dd.read_parquet(tmp_path), "e", progress=True)
+    assert_allclose(stored.params, res.params, atol=1e-6)
+    assert "passes over the data" in capsys.readouterr().err
+
+
+def test_saving_and_pickling(data, res, tmp_path):
+    res.save(tmp_path / "model.json")
+    for copy in (load(tmp_path / "model.json"), pickle.loads(pickle.dumps(res))):
+        assert_series_equal(copy.predict(data), res.predict(data))
+        assert str(copy.summary()) == str(res.summary())
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda ddf: fairm("y ~ .", ddf, "e", family="binomial"), "binomial.*in memory"),
+        (lambda ddf: fairm("y ~ .", ddf, "e", method="paper"), "paper.*in memory"),
+        (lambda ddf: maximin("y ~ .", ddf, "e"), "maximin.*in memory"),
+        (lambda ddf: cmi("y ~ .", ddf, "e"), "cmi.*in memory"),
+        (lambda ddf: cross_validate("y ~ .", ddf, "e"), "cross_validate.*in memory"),
+        (lambda ddf: fairm("y ~ .", ddf, "e", subset=ddf.a > 0), r"data\[condition\]"),
+        (lambda ddf: fairm("y ~ .", ddf, ddf.e), "env must be a column name"),
+        (lambda ddf: fairm("y ~ .", ddf[ddf.a > 100], "e"), "no rows"),
+        (lambda ddf: FAIRM(ddf.y, ddf[["a"]], ddf.e), "needs a formula"),
+    ],
+)
+def test_what_cannot_be_fitted(ddf, call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call(ddf)
+
+
+def test_what_the_results_cannot_do(ddf, res):
+    for call in (res.predict, res.plot_moments, res.plot_calibration, lambda: res.resid):
+        with pytest.raises(ValueError, match="needs the rows in memory"):
+            call()
+    with pytest.raises(TypeError, match="evaluate needs data in memory"):
+        res.evaluate(ddf)
+
+
+def test_sums_too_large_for_a_worker_are_refused():
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(600, 400))).add_prefix("x")
+    wide["e"] = np.arange(600) % 200
+    with pytest.raises(ValueError, match="399 columns in 200 environments are too many"):
+        erm("x0 ~ .", dd.from_pandas(wide, npartitions=1), "e")
