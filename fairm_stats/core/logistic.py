@@ -8,12 +8,13 @@ from fairm_stats.core.folds import N_FOLDS
 from fairm_stats.core.moments import Moments
 from fairm_stats.core.path import Fit, entrants, has_turned_up, penalty_grid
 from fairm_stats.core.progress import track
-from fairm_stats.core.solver import solve_lasso
+from fairm_stats.core.solver import rank_of, solve_lasso
 
 _DEPTH = 1e-3  # also what keeps the fit finite on separable data
 _PATH_TOLERANCE = 1e-2  # of the optimality conditions, relative to the penalty
 _FINAL_TOLERANCE = 1e-7
 _MAX_STEPS = 100
+_CERTAIN = 12  # log-odds at which a row no longer holds a coefficient in place
 
 
 def log_loss(y: Floats, eta: Floats) -> Floats:
@@ -47,9 +48,18 @@ def logistic_lasso(moments: Moments, columns: Ints, *, intercept: bool, alpha: f
     level, b = path.coefs[-1, 0], path.coefs[-1, 1:]
     coef = np.zeros(len(moments.levels.mean) - 1)
     coef[columns] = b
-    # Unpenalised, a separable likelihood flattens out without having a maximum.
-    separated = alpha == 0 and np.abs(path.eta[-1]).max() > 20
+    separated = alpha == 0 and _is_separated(path.z, path.eta[-1], intercept)
     return Fit(coef, level - origin @ b, grid[step], 0.0, risks[step], converged and not separated)
+
+
+def _is_separated(z: Floats, eta: Floats, intercept: bool) -> bool:
+    """Say whether some direction moves only rows that are fitted with near certainty.
+
+    Along it the unpenalised likelihood flattens out without having a maximum.
+    """
+    design = np.column_stack([np.ones((len(z), int(intercept))), z])
+    uncertain = design[np.abs(eta) < _CERTAIN]
+    return rank_of(uncertain.T @ uncertain) < rank_of(design.T @ design)
 
 
 class LogisticFits:
