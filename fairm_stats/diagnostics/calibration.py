@@ -16,10 +16,19 @@ _MAX_BINS = 10
 def calibration_curve(
     y: Floats, predicted: Floats, rows_per_bin: int = _ROWS_PER_BIN
 ) -> tuple[Floats, Floats]:
-    """Return the mean prediction and the mean response in quantile bins of the prediction."""
+    """Return the mean prediction and the mean response in quantile bins of the prediction.
+
+    Equal predictions share a bin, and a bin that this leaves short of rows joins its neighbour.
+    """
     n_bins = min(max(len(y) // rows_per_bin, 1), _MAX_BINS)
-    edges = np.quantile(predicted, np.arange(1, n_bins) / n_bins)
-    bins = np.unique(np.searchsorted(edges, predicted), return_inverse=True)[1]
+    ordered = np.sort(predicted)
+    edges, start = [], 0
+    for edge in ordered[np.arange(1, n_bins) * len(y) // n_bins - 1]:
+        stop = int(np.searchsorted(ordered, edge, side="right"))
+        if min(stop - start, len(y) - stop) >= rows_per_bin:
+            edges.append(edge)
+            start = stop
+    bins = np.searchsorted(edges, predicted)
     counts = np.bincount(bins)
     return np.bincount(bins, predicted) / counts, np.bincount(bins, y) / counts
 
