@@ -7,14 +7,16 @@ from itertools import combinations
 import numpy as np
 
 from fairm_stats._typing import Mask
-from fairm_stats.core.drift import Regressions
+from fairm_stats.core.drift import Change, Regressions
 from fairm_stats.core.lasso import Lasso
 from fairm_stats.core.terms import Terms
 
 MAX_EXACT = 12  # terms
 _MAX_GREEDY = 50
+_SIGNIFICANT = 3  # standard errors
 
 _Test = Callable[[frozenset[int]], tuple[float, float]]
+_Adding = Callable[[frozenset[int], int], Change]
 
 
 def cmi(lasso: Lasso, terms: Terms, sig_level: float) -> tuple[Mask, float]:
@@ -29,24 +31,45 @@ def cmi(lasso: Lasso, terms: Terms, sig_level: float) -> tuple[Mask, float]:
     def test(chosen: frozenset[int]) -> tuple[float, float]:
         return regressions.chow_test(terms.to_fit(terms.mark(chosen)))
 
+    def adding(chosen: frozenset[int], term: int) -> Change:
+        return regressions.change(*(terms.to_fit(terms.mark(s)) for s in (chosen, [term])))
+
     members = frozenset(pool.tolist())
     if exact:
         sets = [frozenset(s) for k in range(len(pool) + 1) for s in combinations(members, k)]
     else:
+        starts = (members, _with_steady_slopes(members, adding), frozenset[int]())
         sets = [
-            _grow(s, members, test, sig_level)
-            for s in (_shrink(members, test, sig_level), frozenset())
+            _grow(_shrink(start, adding, test, sig_level), members, test, sig_level)
+            for start in starts
         ]
     passing = [chosen for chosen in sets if test(chosen)[0] > sig_level]
     best = min(passing, key=lambda chosen: test(chosen)[1], default=frozenset())
     return terms.mark(best), test(best)[0]
 
 
-def _shrink(chosen: frozenset[int], test: _Test, level: float) -> frozenset[int]:
-    """Remove the term whose loss most raises the p-value, until the set passes."""
+def _with_steady_slopes(pool: frozenset[int], adding: _Adding) -> frozenset[int]:
+    """Add the most useful term whose slope is the same everywhere, for as long as there is one.
+
+    Where the causes shift in level, no set passes the test until it holds them all.
+    """
+    chosen: frozenset[int] = frozenset()
+    while True:
+        changes = {term: adding(chosen, term) for term in pool - chosen}
+        gains = {t: c.gain for t, c in changes.items() if c.slope_drift < _SIGNIFICANT * c.noise}
+        if max(gains.values(), default=0) <= 0:
+            return chosen
+        chosen |= {max(gains, key=gains.__getitem__)}
+
+
+def _shrink(chosen: frozenset[int], adding: _Adding, test: _Test, level: float) -> frozenset[int]:
+    """Remove the term whose slope varies most, until the set passes.
+
+    The test's p-value is no guide here, as it underflows to 0 for all sets that clearly fail.
+    """
     while chosen and test(chosen)[0] <= level:
-        smaller = [chosen - {term} for term in chosen]
-        chosen = max(smaller, key=lambda s: (test(s)[0], -test(s)[1]))
+        drifts = {term: adding(chosen - {term}, term).slope_drift for term in chosen}
+        chosen -= {max(drifts, key=drifts.__getitem__)}
     return chosen
 
 
