@@ -56,8 +56,10 @@ def least_worst(lasso: Lasso, terms: Terms) -> tuple[Fit, Floats]:
     origin = moments.origin(columns, intercept)
     z, y = moments.rows(columns) - origin, moments.response()
     unit = 1.0 if binomial else float(np.sqrt(moments.levels.variance[-1]))
+    centre = moments.levels.mean[-1] if intercept and not binomial else 0.0
     pooled = lasso.fit(columns)
-    y, alpha, b = y / unit, pooled.alpha / unit, pooled.coef[columns] / unit
+    alpha = pooled.alpha / unit if len(columns) else 0.0
+    y, b = (y - centre) / unit, pooled.coef[columns] / unit
     level, solved = 0.0, True
 
     def negative_dual(weights: Floats) -> tuple[float, Floats]:
@@ -72,9 +74,8 @@ def least_worst(lasso: Lasso, terms: Terms) -> tuple[Fit, Floats]:
     negative_dual(weights)
     coef = np.zeros(len(pooled.coef))
     coef[columns] = b * unit
-    return Fit(
-        coef, float(level - origin @ b) * unit, pooled.alpha, converged=found and solved
-    ), weights
+    at_means = centre + float(level - origin @ b) * unit
+    return Fit(coef, at_means, pooled.alpha, converged=found and solved), weights
 
 
 def _weighted_lasso(
@@ -96,8 +97,10 @@ def _weighted_lasso(
 def _minimise_on_simplex(
     objective: Callable[[Floats], tuple[float, Floats]], start: Floats
 ) -> tuple[Floats, bool]:
+    # The optimiser's tolerance is absolute, and a close fit has tiny risks.
+    size = max(abs(objective(start)[0]), 1e-16)
     result = optimize.minimize(
-        objective,
+        lambda weights: tuple(part / size for part in objective(weights)),
         start,
         jac=True,
         method="SLSQP",
