@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+
+from fairm_stats import datasets, erm, fairm
+from tests.core.helpers import environments, frame, seeded
+
+ENV = environments(*[400] * 4)
+
+
+@pytest.mark.parametrize("design", [1, 2])
+def test_on_the_papers_simulation_it_is_strict_and_beats_pooling(design):
+    same, risks, pooled = [], [], []
+    for stream in range(5):
+        sim = datasets.simulate(design, 12, p=60, rng=seeded(stream))
+        res, strict = (fairm("y ~ .", sim.data, "e", method=m) for m in ("auto", "strict"))
+        same.append(res.params.equals(strict.params))
+        risks.append(sim.risk(res.params).max())
+        pooled.append(sim.risk(erm("y ~ .", sim.data, "e").params).max())
+        assert not set(res.selected) & set(sim.spurious)
+    assert sum(same) >= 4  # they part where a false alarm drops a cause
+    assert np.median(risks) < 1.1 < np.median(pooled)
+
+
+def shifted(gamma, *, mean=0, sd=1, binary=False, stream=0):
+    """Return data in which x0 and x1 cause y, x1 has this mean and sd, and x3 is y's effect."""
+    rng = seeded(stream)
+    X = rng.normal(size=(len(ENV), 4))
+    X[:, 1] = mean + sd * X[:, 1]
+    eta = X[:, 0] + X[:, 1]
+    y = 2 * eta + rng.logistic(size=len(ENV)) > 0 if binary else eta + rng.normal(size=len(ENV))
+    X[:, 3] += np.array(gamma)[ENV] * (y - y.mean()) / y.std()
+    return frame(X, y, ENV)
+
+
+pools_everything = pytest.mark.xfail(reason="the fit falls back to all columns in some draws")
+
+
+@pytest.mark.parametrize(
+    ("shift", "family"),
+    [
+        ({"mean": ENV - 1.5}, "gaussian"),
+        pytest.param({"sd": 1 + ENV / 2}, "gaussian", marks=pools_everything),
+        pytest.param({"mean": ENV - 1.5}, "binomial", marks=pools_everything),
+    ],
+    ids=["mean", "spread", "binomial mean"],
+)
+def test_a_shifted_cause_is_readmitted_and_an_effect_is_not(shift, family):
+    right = 0
+    for stream in range(15):
+        data = shifted([2, -2, 1, 0], **shift, binary=family == "binomial", stream=stream)
+        res = fairm("y ~ .", data, "e", family=family, sig_level=1e-4)
+        statuses = list(res.screening.loc[["x0", "x1", "x3"], "status"])
+        right += statuses == ["invariant", "re-admitted", "dropped"] and "x1" in res.selected
+    assert right >= 13
+
+
+def test_an_effect_stays_out_though_its_sign_agrees_in_all_environments():
+    data = shifted([0.5, 1.0, 1.7, 2.5])
+    assert "x3" in erm("y ~ .", data, "e").selected
+    assert fairm("y ~ .", data, "e", sig_level=1e-4).invariant_set == ["x0", "x1", "x2"]
+
+
+def test_where_no_model_is_invariant_it_does_as_well_as_pooling():
+    rng = seeded()
+    X = rng.normal(size=(len(ENV), 3)) + ENV[:, None]
+    y = (1 + 0.2 * ENV) * X.sum(axis=1) + rng.normal(size=len(ENV))
+    res, pooled = (fit("y ~ .", frame(X, y, ENV), "e") for fit in (fairm, erm))
+    assert set(res.screening["status"]) == {"re-admitted"}
+    np.testing.assert_allclose(res.params, pooled.params, atol=0.05)

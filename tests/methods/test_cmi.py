@@ -1,0 +1,56 @@
+from itertools import combinations
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+from fairm_stats import EmptyInvariantSetWarning, cmi
+from tests.core.helpers import environments, frame, seeded
+
+
+def causes_and_effects(n, p, shift):
+    """Return data in which x0 to x2 cause y and shift in mean, and x3 to x5 are its effects."""
+    rng, env = seeded(), environments(n, n, n)
+    X = rng.normal(size=(len(env), p))
+    X[:, :3] += shift * env[:, None]
+    y = X[:, :3].sum(axis=1) + rng.normal(size=len(env))
+    X[:, 3:6] += np.array([[2, 0.3, 1], [1, 1, 3], [0.2, 2, 1]])[env] * y[:, None]
+    return X, y, env
+
+
+def chow(X, y, env):
+    """Return the p-value of Chow's test, and the pooled residual variance."""
+    design = np.column_stack([np.ones(len(y)), X])
+    pooled = sm.OLS(y, design).fit()
+    separate = sm.OLS(y, np.hstack([design * (env == e)[:, None] for e in range(3)])).fit()
+    f, _, freedom = separate.compare_f_test(pooled)
+    return stats.f.sf(f, freedom, separate.df_resid), pooled.scale
+
+
+@pytest.mark.filterwarnings("ignore::fairm_stats.EmptyInvariantSetWarning")
+@pytest.mark.parametrize(("n", "sig_level"), [(15, 0.05), (30, 0.2), (200, 0.01)])
+def test_the_exact_search_equals_brute_force(n, sig_level):
+    X, y, env = causes_and_effects(n, 6, 0.2)
+    tests = {s: chow(X[:, s], y, env) for k in range(7) for s in combinations(range(6), k)}
+    best = min((s for s in tests if tests[s][0] > sig_level), key=lambda s: tests[s][1], default=())
+    res = cmi("y ~ .", frame(X, y, env), "e", sig_level=sig_level)
+    assert res.invariant_set == [f"x{j}" for j in best]
+    assert res.tuning.loc["p_value", "value"] == pytest.approx(tests[best][0], rel=1e-3)
+
+
+@pytest.mark.parametrize(("p", "search"), [(8, "all sets"), (20, "greedy search")])
+@pytest.mark.parametrize("shift", [0, 1])
+def test_it_keeps_the_causes_and_drops_the_effects(p, search, shift):
+    res = cmi("y ~ .", frame(*causes_and_effects(2000, p, shift)), "e", sig_level=1e-4)
+    assert search in res.tuning.loc["p_value", "how"]
+    assert set(res.invariant_set) & {f"x{j}" for j in range(6)} == {"x0", "x1", "x2"}
+    np.testing.assert_allclose(res.params.iloc[1:4], 1, atol=0.1)
+
+
+@pytest.mark.parametrize("p", [6, 20])
+def test_when_no_set_passes_the_fit_is_the_mean(p):
+    X, y, env = causes_and_effects(200, p, 0)
+    with pytest.warns(EmptyInvariantSetWarning):
+        res = cmi("y ~ .", frame(X, y + 5 * env, env), "e")
+    np.testing.assert_allclose(res.fittedvalues, y.mean() + 5)
