@@ -11,7 +11,7 @@ import pandas as pd
 ROOT = Path(__file__).parents[1]
 
 
-def clinics(n=600, *, binary=False, seed=0):
+def clinics(n=600, *, binary=False, seed=2):
     """Return data in which a, b and g cause y, c is noise, and the link of s to y varies."""
     rng = np.random.default_rng(seed)
     site = np.arange(n) % 3

@@ -46,14 +46,19 @@ class Results(ABC):
     """
 
     _kind: ClassVar[str]  # names the class in a saved file
-    # The attributes that outlive the training rows. `storage` writes exactly these.
+    # The attributes that outlive the training rows. Less any leading underscore, their names are
+    # keys of the file format. The summaries are among them, so that an old file needs none of the
+    # code that worded it.
     _kept: ClassVar[tuple[str, ...]] = (
         "method",
         "params",
         "nobs",
         "converged",
         "tuning",
+        "invariant_set",
         "_training_scores",
+        "_short_summary",
+        "_full_summary",
     )
 
     def __init__(
@@ -170,8 +175,10 @@ class Results(ABC):
 
     def _score(self, rows: Labelled, env: Any = None) -> pd.DataFrame:
         table = scores(rows.y, _linear(self._rule, rows.X), rows.env, self._binomial)
-        name = self._layout.env_name if env is None else env if isinstance(env, str) else "env"
-        return pd.DataFrame(table, pd.Index(rows.env_labels, name=name))
+        return pd.DataFrame(table, pd.Index(rows.env_labels, name=self._group_name(env)))
+
+    def _group_name(self, env: Any) -> str:
+        return self._layout.env_name if env is None else env if isinstance(env, str) else "env"
 
     @cached_property
     def _training_scores(self) -> pd.DataFrame:
@@ -181,8 +188,33 @@ class Results(ABC):
         return pd.DataFrame(table, pd.Index(self._layout.env_labels, name=self._layout.env_name))
 
     @abstractmethod
-    def summary(self) -> Summary:
-        """Describe the fit."""
+    def _summarise(self, full: bool) -> Summary: ...
+
+    @cached_property
+    def _short_summary(self) -> Summary:
+        return self._summarise(False)
+
+    @cached_property
+    def _full_summary(self) -> Summary:
+        return self._summarise(True)
+
+    def summary(self, *, full: bool = False) -> Summary:
+        """Describe the fit.
+
+        For FAIRM: the screen, the coefficients, the constants, the rates and the verdict. For a
+        rival: the coefficients, the constants and the risk in each environment.
+
+        Parameters
+        ----------
+        full : bool, default False
+            Show every row of the long tables.
+
+        Returns
+        -------
+        Summary
+            Prints as text, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        return self._full_summary if full else self._short_summary
 
     def plot_environments(
         self, data: Any = None, *, env: Any = None, ax: Axes | None = None
@@ -212,7 +244,7 @@ class Results(ABC):
         """
         rows = self._labelled(data, env, "plot_calibration")
         predicted = _response(self._rule, self._binomial, rows.X)
-        return plots.calibration(rows, predicted, self._layout.response, ax)
+        return plots.calibration(rows, predicted, self._layout.response, self._group_name(env), ax)
 
     def remove_data(self) -> None:
         """Drop the training rows. Predictions, the tables and the summary remain."""
@@ -228,13 +260,14 @@ class Results(ABC):
         path : str or path
             The file. It is replaced in one step, or not at all.
         """
-        attributes = {name: getattr(self, name) for name in self._kept}
+        attributes = {name.lstrip("_"): getattr(self, name) for name in self._kept}
         storage.write(path, self._kind, self.model._to_state(), attributes)
 
     @classmethod
     def _restore(cls, model: Any, attributes: dict[str, Any]) -> Any:
         results = cls.__new__(cls)
-        vars(results).update({name: attributes[name] for name in cls._kept}, model=model, _state={})
+        kept = {name: attributes[name.lstrip("_")] for name in cls._kept}
+        vars(results).update(kept, model=model, _state={})
         return results
 
 

@@ -48,17 +48,7 @@ class FAIRMResults(Results):
     """
 
     _kind = "fairm"
-    _kept = (
-        *Results._kept,
-        "invariant_set",
-        "screening",
-        "candidates",
-        "rates",
-        "diversity",
-        "_departure",
-        "_inference",
-        "_selected_inference",
-    )
+    _kept = (*Results._kept, "screening", "candidates", "rates", "diversity", "_inference")
 
     def __init__(
         self,
@@ -122,9 +112,8 @@ class FAIRMResults(Results):
     def _inference(self) -> pd.DataFrame:
         return self._debias(self._allowed)
 
-    @cached_property
     def _selected_inference(self) -> pd.DataFrame:
-        """The same for the columns in use alone, which is all that the summary needs."""
+        """Return the same for the columns in use alone, which is all that the summary needs."""
         return self._debias(self._state["fit"].support).dropna(how="all")
 
     @property
@@ -160,19 +149,7 @@ class FAIRMResults(Results):
         centre, reach = self._inference["estimate"], -special.ndtri(alpha / 2) * self.bse
         return pd.DataFrame({0: centre - reach, 1: centre + reach})
 
-    def summary(self, *, full: bool = False) -> Summary:
-        """Describe the screen, the coefficients, the constants, the rates and the verdict.
-
-        Parameters
-        ----------
-        full : bool, default False
-            Show every screened-out column and every coefficient in use.
-
-        Returns
-        -------
-        Summary
-            Prints as text, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
-        """
+    def _summarise(self, full: bool) -> Summary:
         return summary.of_fairm(self, full)
 
     def plot_screening(self, *, ax: Axes | None = None) -> Figure:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -50,12 +51,25 @@ def screening(table: pd.DataFrame, selected: Sequence[str], ax: Axes | None) -> 
     if len(table) <= _MAX_TICKS:
         _name_ticks(ax, table.index)
     else:
-        for j in np.argsort(-ratio)[:_MAX_NAMED]:
-            if ratio[j] > 1:
-                name = _text(table.index[j])
-                ax.annotate(name, (j, ratio[j]), (4, 2), textcoords="offset points", fontsize=8)
-    ax.set(xlabel="design column", ylabel="statistic / threshold", title="Which columns vary")
+        _name_highest(ax, ratio, table.index)
+    ylabel = "statistic / threshold (log above 1)"
+    ax.set(xlabel="design column", ylabel=ylabel, title="Which columns vary")
     return _finish(ax)
+
+
+def _name_highest(ax: Axes, ratio: Floats, names: Sequence[str]) -> None:
+    """Label the points furthest over the threshold, each at a corner that has room."""
+    ax.set_xlim(-0.03 * len(ratio), 1.03 * len(ratio))
+    taken: list[Any] = []
+    for j in np.argsort(-ratio)[: min(_MAX_NAMED, np.sum(ratio > 1))].tolist():
+        for rise, (shift, side) in product((3, -10), ((4, "left"), (-4, "right"))):
+            style: dict[str, Any] = {"textcoords": "offset points", "ha": side, "fontsize": 8}
+            label = ax.annotate(_text(names[j]), (j, ratio[j]), (shift, rise), **style)
+            box = label.get_window_extent().padded(1)
+            if not box.count_overlaps(taken) and ax.bbox.x0 < box.x0 < box.x1 < ax.bbox.x1:
+                taken.append(box)
+                break
+            label.remove()
 
 
 def moments(
@@ -99,13 +113,16 @@ def environments(scores: pd.DataFrame, training: bool, ax: Axes | None) -> Figur
     ax.bar(places, bias, 0.7, color=_RED, label="squared bias")
     pooled = np.average(scores["risk"], weights=scores["n"])
     ax.axhline(pooled, color="black", linewidth=1, linestyle="--", label="all rows")
+    ax.set_ylim(bottom=0)
     _name_ticks(ax, scores.index)
     title = "Risk by environment" + " (training rows)" * training
     ax.set(xlabel=_text(scores.index.name), ylabel="mean squared error", title=title)
     return _finish(ax)
 
 
-def calibration(rows: Labelled, predicted: Floats, response: str, ax: Axes | None) -> Figure:
+def calibration(
+    rows: Labelled, predicted: Floats, response: str, env_name: str, ax: Axes | None
+) -> Figure:
     """Plot a calibration curve per environment; among many, only the worst get a colour."""
     ax = _axes(ax)
     curves = {e: calibration_curve(rows.y[at], predicted[at], 20) for e, at in group_rows(rows.env)}
@@ -125,7 +142,7 @@ def calibration(rows: Labelled, predicted: Floats, response: str, ax: Axes | Non
         ylabel=f"mean {_text(response)}",
         title="Calibration by environment",
     )
-    return _finish(ax)
+    return _finish(ax, _text(env_name))
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -138,8 +155,10 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(figsize=(8, 4.5), layout="constrained")[1]
 
 
-def _finish(ax: Axes) -> Any:
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
+def _finish(ax: Axes, legend_title: str | None = None) -> Any:
+    ax.legend(
+        title=legend_title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9
+    )
     ax.spines[["top", "right"]].set_visible(False)
     return ax.figure.figure  # the Figure, also for axes in a subfigure
 
@@ -147,10 +166,11 @@ def _finish(ax: Axes) -> Any:
 def _name_ticks(ax: Axes, labels: Sequence[Any]) -> None:
     step = -(-len(labels) // _MAX_TICKS)
     names = [_text(label) for label in labels][::step]
-    crowded = len(names) * max(map(len, names)) > 55
-    style: dict[str, Any] = (
-        {"rotation": 90, "fontsize": 7 if len(names) > 25 else 9} if crowded else {}
-    )
+    style: dict[str, Any] = {}
+    if len(names) > 25:
+        style = {"rotation": 90, "fontsize": 7}
+    elif len(names) * max(map(len, names)) > 55:
+        style = {"rotation": 40, "fontsize": 9, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(np.arange(0, len(labels), step), names, **style)
     ax.set_xlim(-0.7, len(labels) - 0.3)
 
@@ -158,5 +178,5 @@ def _name_ticks(ax: Axes, labels: Sequence[Any]) -> None:
 def _text(label: Any) -> str:
     """Shorten a user's label, and keep matplotlib from reading it as maths or hiding it."""
     text = " ".join(str(label).split())
-    text = text if len(text) <= 24 else text[:23] + "…"
+    text = text if len(text) <= 24 else f"{text[:15]}…{text[-8:]}"  # levels differ at the end
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")

@@ -20,7 +20,6 @@ class RivalResults(Results):
     """
 
     _kind = "rival"
-    _kept = (*Results._kept, "invariant_set")
 
     def __init__(
         self,
@@ -34,12 +33,5 @@ class RivalResults(Results):
         super().__init__(model, method, lasso, fit, constants)
         self.invariant_set = columns
 
-    def summary(self, *, full: bool = False) -> Summary:
-        """Describe the fit: its coefficients, its constants and its risk by environment.
-
-        Parameters
-        ----------
-        full : bool, default False
-            Show every row of the long tables.
-        """
+    def _summarise(self, full: bool) -> Summary:
         return summary.of_rival(self, full)

@@ -3,8 +3,9 @@
 import json
 import math
 import os
+import shutil
 import uuid
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import pandas as pd
 from fairm_stats._version import __version__
 from fairm_stats.design import portable
 from fairm_stats.diagnostics.diversity import Diversity
+from fairm_stats.results.report import Summary, Table
 
 _FORMAT = "fairm-stats model"
 _VERSION = 1
@@ -35,12 +37,16 @@ def write(
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to '{path}': the folder '{target.parent}' is absent.")
+    if target.is_dir():
+        raise IsADirectoryError(f"Cannot save to '{path}', which is a folder. Name a file.")
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("x", encoding="utf-8") as file:
             file.write(text)
             file.flush()
             os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
@@ -77,6 +83,8 @@ def _encode(value: Any) -> Any:
         return {"series": _encode(value.to_frame("value"))}
     if isinstance(value, Diversity):
         return {"diversity": {name: _encode(field) for name, field in asdict(value).items()}}
+    if isinstance(value, Summary):
+        return {"summary": value.title, "tables": [vars(table) for table in value.tables]}
     if isinstance(value, list):
         return [_encode(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
@@ -91,8 +99,11 @@ def _decode(value: Any) -> Any:
             return pd.DataFrame({key: _decode(cells) for key, cells in columns.items()}, index)
         case {"series": frame}:
             return _decode(frame)["value"].rename(None)
-        case {"diversity": fields}:
-            return Diversity(**{name: _decode(field) for name, field in fields.items()})
+        case {"diversity": saved}:
+            # Evidence that an older release did not collect is None.
+            return Diversity(**{f.name: _decode(saved.get(f.name)) for f in fields(Diversity)})
+        case {"summary": title, "tables": tables}:
+            return Summary(title, [Table(**table) for table in tables])
         case {"float": text}:
             return float(text)
         case list():

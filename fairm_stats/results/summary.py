@@ -14,7 +14,7 @@ _SCREENED_ROWS, _COEFFICIENT_ROWS, _ENVIRONMENT_ROWS = 6, 14, 12
 _DEPARTURES = {
     "covariate shift": "Their distribution differs among environments, but their regression "
     "appears not to.",
-    "no invariant model": "No invariant set predicts nearly as well, and the regression differs "
+    "no invariant model": "No invariant set predicts as well, and the regression differs "
     "among environments: this is close to a pooled Lasso.",
 }
 _RIVALS = {"erm": "Pooled Lasso (ERM)", "maximin": "Maximin", "cmi": "Conditional mean invariance"}
@@ -31,7 +31,7 @@ def of_fairm(res: Any, full: bool) -> Summary:
     notes = []
     if readmitted := counts.get("re-admitted", 0):
         notes.append(
-            f"NOTE: the paper's guarantees do not cover this fit. It re-admits "
+            f"NOTE: FAIRM's guarantees do not cover this fit. It re-admits "
             f"{_count(readmitted, 'column')} that failed the screen. {_DEPARTURES[res._departure]}"
         )
     if not res.invariant_set:
@@ -40,11 +40,11 @@ def of_fairm(res: Any, full: bool) -> Summary:
         "FAIRM regression results",
         [
             _header(res, facts, notes),
-            _screened(res.screening, full),
+            _screened(res, full),
             _coefficients(res, full),
             _tuning(res.tuning),
             _rates(res.rates, res.diversity.verdict != "infeasible" and not readmitted),
-            _diversity(res.diversity, res.model.endog_names),
+            _diversity(res.diversity, res.model.endog_names, res._binomial),
         ],
     )
 
@@ -54,27 +54,30 @@ def of_rival(res: Any, full: bool) -> Summary:
     names = [name for name in res.params.index if res.params[name] != 0]
     shown = names if full else names[: 2 * _COEFFICIENT_ROWS]
     coefficients = Table(
-        "Coefficients in use",
+        "Coefficients in use" + " (log-odds)" * res._binomial,
         ["column", "coef"],
         [[name, _number(res.params[name])] for name in shown],
         "lr",
         _more(len(names) - len(shown), ".params"),
     )
-    scores = res.evaluate().sort_values("risk", ascending=False)
+    scores = res.evaluate().dropna(axis=1, how="all").sort_values("risk", ascending=False)
     worst = scores if full else scores.head(_ENVIRONMENT_ROWS)
     environments = Table(
         "Training environments, worst first",
         [res._layout.env_name, *scores.columns],
         [[str(label), *map(_number, row)] for label, *row in worst.itertuples()],
         "l" + "r" * scores.shape[1],
-        _more(len(scores) - len(worst), ".evaluate()"),
+        [
+            *_more(len(scores) - len(worst), ".evaluate()"),
+            "Risk is the mean squared error on the training rows, and bias the mean residual.",
+        ],
     )
     tables = [_header(res, [], []), coefficients, _tuning(res.tuning), environments]
     return Summary(f"{_RIVALS[res.method]} results", tables)
 
 
 def _header(res: Any, facts: list[tuple[str, str]], notes: list[str]) -> Table:
-    layout, sizes = res._layout, res._training_scores["n"]
+    layout, sizes, risks = res._layout, res._training_scores["n"], res._training_scores["risk"]
     family = "gaussian" if layout.classes is None else f"binomial, event = {layout.classes[1]}"
     span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if sizes.max() > sizes.min() else "")
     missing = f" ({res.model._n_missing:,} dropped as missing)" if res.model._n_missing else ""
@@ -82,9 +85,11 @@ def _header(res: Any, facts: list[tuple[str, str]], notes: list[str]) -> Table:
         ("Response:", layout.response),
         ("Observations:", f"{res.nobs:,}{missing}"),
         ("Family:", family),
-        ("Environments:", f"{len(sizes)} by {layout.env_name}, n = {span}"),
+        ("Environments:", f"{len(sizes):,} by {layout.env_name}"),
         ("Method:", res.method),
+        ("Rows in each:", span),
         ("Columns / in use:", f"{len(layout.columns):,} / {len(res.selected):,}"),
+        ("Training MSE in each:", f"{_number(risks.min(), 3)} to {_number(risks.max(), 3)}"),
         *facts,
     ]
     if not res.converged:
@@ -93,7 +98,8 @@ def _header(res: Any, facts: list[tuple[str, str]], notes: list[str]) -> Table:
     return Table("", [], rows, "llll", notes)
 
 
-def _screened(screening: pd.DataFrame, full: bool) -> Table:
+def _screened(res: Any, full: bool) -> Table:
+    screening = res.screening
     out = screening[screening["status"] != "invariant"].drop_duplicates("term")
     ratios = (out["statistic"] / out["threshold"]).where(out["status"] != "duplicate")
     out = out.iloc[np.argsort(-ratios.to_numpy(), kind="stable")]
@@ -106,6 +112,9 @@ def _screened(screening: pd.DataFrame, full: bool) -> Table:
     notes = _more(len(out) - len(shown), ".screening") or [f"{rest}; .screening has them all."]
     if len(shown) == screening["term"].nunique():
         notes = []
+    if rows and res.method != "paper":
+        freedom = len(res._layout.env_labels) - 1
+        notes.append(f"Where nothing varies, a statistic is about chi-squared on {freedom:,} df.")
     header = ["term", "status", "statistic", "threshold", "why"] if rows else []
     return Table(
         "Screened variables: those that vary among environments", header, rows, "llrrl", notes
@@ -115,7 +124,7 @@ def _screened(screening: pd.DataFrame, full: bool) -> Table:
 def _coefficients(res: Any, full: bool) -> Table:
     has_intercept = res._layout.intercept
     names = ["Intercept"] * has_intercept + res.selected
-    inference = res._selected_inference.reindex(names)
+    inference = res._selected_inference().reindex(names)
     z = inference["estimate"] / inference["error"]
     if not full and len(names) > _COEFFICIENT_ROWS:
         strength = z.abs().fillna(0).to_numpy(copy=True)
@@ -134,16 +143,18 @@ def _coefficients(res: Any, full: bool) -> Table:
         for name, estimate, error in inference.itertuples()
     ]
     notes = _more(len(names) - len(rows), ".params", " with smaller |z|")
+    refuted = " (not so here)" * (res._departure == "no invariant model")
     notes.append(
         "* re-admitted. "
         * bool(readmitted)
-        + "Predictions use coef. Tests use the debiased Lasso with robust variances; they assume "
-        "independent rows and one sparse model in all environments, and take the screen as given."
+        + f"Predictions use coef{', in log-odds' * res._binomial}. The rest is the debiased Lasso "
+        "with robust variances. It assumes independent rows and one sparse model in all "
+        f"environments{refuted}, takes the screen as given, and is not adjusted for multiple tests."
     )
     header = ["column", "coef", "debiased", "std err", "z", "P>|z|", "[0.025", "0.975]"]
-    title = f"Invariant subset: {_count(len(res.invariant_set), 'column')}"
-    title += f" ({len(readmitted):,} re-admitted)" * bool(readmitted)
-    return Table(f"{title}, {len(res.selected):,} in use", header, rows, "lrrrrrrr", notes)
+    title = f"Invariant subset: {_count(len(set(res.invariant_set) - readmitted), 'column')}"
+    title += f", plus {len(readmitted):,} re-admitted" * bool(readmitted)
+    return Table(f"{title}; {len(res.selected):,} in use", header, rows, "lrrrrrrr", notes)
 
 
 def _tuning(tuning: pd.DataFrame) -> Table:
@@ -156,23 +167,26 @@ def _rates(rates: pd.DataFrame, apply: bool) -> Table:
         [name, _number(value, 3), formula, f"{source}: {flag.upper()}" if flag else source]
         for name, value, formula, source, flag in rates.itertuples()
     ]
-    title = "Theoretical rates: up to constants, var(y) = 1, s columns in use; small is good"
-    notes = [] if apply else ["This fit does not meet the conditions under which these hold."]
+    title = "Theoretical rates of Li and Zhang: up to constants, for var(y) = 1; small is good"
+    notes = ["N rows; p columns, s of them in use; K environments of n rows; noise sigma."]
+    if not apply:
+        notes.append("This fit does not meet the conditions under which these rates hold.")
     return Table(title, [], rows, "lrll", notes)
 
 
-def _diversity(check: Diversity, response: str) -> Table:
+def _diversity(check: Diversity, response: str, binomial: bool) -> Table:
     rows = [
-        ["Vary by over twice their threshold", _names(check.clearly_varying)],
-        ["In use, but in the grey zone", _names(check.grey_zone)],
-        ["Smallest shift that is safely seen", f"{check.detectable_shift:.2g} standard deviations"],
+        ["Failed by over twice the threshold", _names(check.clearly_varying)],
+        ["In use, and passed only narrowly", _names(check.grey_zone)],
+        ["Smallest shift reliably detected", f"{check.detectable_shift:.2g} standard deviations"],
         [
-            "Columns that pass the screen",
-            f"explain {max(check.explained, 0):.0%} of held-out risk; "
-            f"{'an' if check.has_anchor else 'no'} anchor index",
+            "The invariant subset alone",
+            f"explains {max(check.explained, 0):.0%} of held-out "
+            f"{'deviance' if binomial else 'variance'}; "
+            f"it has {'an' if check.has_anchor else 'no'} anchor index",
         ],
         [
-            "Same mean in all environments",
+            "Test of one mean in all environments",
             f"{response}: {_p(check.response_p_value)}; residuals: {_p(check.residual_p_value)}",
         ],
         ["Terms of unequal mean or variance", f"{check.unequal_columns:,}"],

@@ -1,0 +1,148 @@
+import io
+import sys
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from fairm_stats import datasets, erm, fairm
+from tests.helpers import clinics, run_python
+
+matplotlib = pytest.importorskip("matplotlib")
+matplotlib.use("agg")
+pyplot = pytest.importorskip("matplotlib.pyplot")
+
+PLOTS = ["plot_screening", "plot_moments", "plot_environments", "plot_calibration"]
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def data():
+    return clinics()
+
+
+@pytest.fixture(scope="module")
+def res(data):
+    return fairm("y ~ .", data, "e")
+
+
+def drawn(figure):
+    """Return the artists by their label in the legend."""
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    return dict(zip(labels, handles, strict=True))
+
+
+def ticks(figure):
+    return [label.get_text() for label in figure.axes[0].get_xticklabels()]
+
+
+def test_screening(res):
+    figure = res.plot_screening()
+    artists, names = drawn(figure), ticks(figure)
+    ((place, height),) = artists["dropped"].get_offsets()
+    assert names[int(place)] == "s"
+    assert height == res.screening.statistic["s"] / res.screening.threshold["s"]
+    assert [names[int(j)] for j, _ in artists["invariant, in use"].get_offsets()] == res.selected
+    assert_allclose(artists["threshold"].get_ydata(), 1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "moment"),
+    [
+        ({}, lambda group: group.s.cov(group.y)),
+        ({"column": "a", "moment": "variance"}, lambda group: group.a.var()),
+        ({"column": "g[T.top]", "moment": "mean"}, lambda group: (group.g == "top").mean()),
+    ],
+)
+def test_moments(data, res, arguments, moment):
+    figure = res.plot_moments(**arguments)
+    expected = {label: moment(group) for label, group in data.groupby("e")}
+    assert ticks(figure) == list(expected)
+    assert_allclose(
+        drawn(figure)["95% interval"][0].get_ydata().astype(float), [*expected.values()]
+    )
+
+
+def test_error_bars(data, res):
+    bars = drawn(res.plot_moments("b", moment="mean"))["95% interval"][2][0].get_segments()
+    assert_allclose([np.ptp(bar[:, 1]) for bar in bars], 2 * 1.96 * data.groupby("e").b.sem())
+
+
+def test_moments_errors(res):
+    with pytest.raises(ValueError, match=r"g\[T\.top\]"):
+        res.plot_moments("g[T.tip]")
+    with pytest.raises(ValueError, match="moment must be one of"):
+        res.plot_moments("a", moment="skew")
+
+
+def test_environments(res):
+    test = clinics(seed=3).assign(y=lambda d: d.y + (d.e == "west"))
+    residuals = (test.y - res.predict(test)).groupby(test.e)
+    artists = drawn(res.plot_environments(test))
+    assert_allclose([bar.get_height() for bar in artists["squared bias"]], residuals.mean() ** 2)
+    assert_allclose([bar.get_height() for bar in artists["variance"]], residuals.var(ddof=0))
+
+
+def test_calibration():
+    data = clinics(binary=True)
+    res = erm("y ~ .", data, "e", family="binomial", alpha=0.02)
+    west = data.assign(p=res.fittedvalues).query("e == 'west'")
+    expected = west.groupby(pd.qcut(west.p, 10, labels=False))[["p", "y"]].mean()
+    assert_allclose(drawn(res.plot_calibration())["west"].get_xydata(), expected)
+
+
+def test_many_columns_and_environments():
+    sim = datasets.simulate(n_envs=50, n=40, rng=1)
+    data = sim.data.assign(y=sim.data.y + 4 * (sim.data.e == 7))
+    res = fairm("y ~ .", sim.data, "e", alpha=0.1)
+    figure = res.plot_screening()
+    figure.canvas.draw()
+    labels = figure.axes[0].texts
+    assert {label.get_text() for label in labels} == set(sim.spurious)
+    boxes = [label.get_window_extent() for label in labels]
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
+    assert {"7", "46 better ones"} <= set(drawn(res.plot_calibration(data)))
+    assert len(ticks(res.plot_environments())) == 50
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_awkward_labels_on_given_axes(data, plot):
+    awkward = data.rename(columns={"s": r"$\nosuch$"}).replace({"e": {"west": r"_$\nosuch$"}})
+    figure, (other, ax) = pyplot.subplots(1, 2)
+    assert getattr(fairm("y ~ .", awkward, "e"), plot)(ax=ax) is figure
+    figure.savefig(io.BytesIO(), dpi=30)  # would fail if a label were read as mathematics
+    assert ax.has_data()
+    assert not other.has_data()
+
+
+def test_long_names_stay_distinct(data):
+    long = data.rename(columns={"g": "the_highest_level_of_education"})
+    assert len(set(ticks(fairm("y ~ .", long, "e").plot_screening()))) == 6
+
+
+def test_matplotlib_is_imported_on_first_use():
+    code = """
+import os, sys
+os.environ["MPLBACKEND"] = "agg"
+from fairm_stats import fairm
+from tests.helpers import clinics
+res = fairm("y ~ .", clinics(), "e")
+res.summary()
+print("matplotlib" in sys.modules, "dask" in sys.modules)
+res.plot_screening()
+print("matplotlib" in sys.modules)
+"""
+    assert run_python(code).split() == ["False", "False", "True"]
+
+
+def test_without_matplotlib(res, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        res.plot_screening()

@@ -1,0 +1,212 @@
+import json
+import os
+import pickle
+from functools import partial
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal, assert_series_equal
+
+from fairm_stats import FAIRM, FAIRMResults, cmi, erm, fairm, load, maximin
+from tests.helpers import clinics, cube, run_python
+
+# Written by the first release. Never write these again: add a folder for a new format.
+FORMAT_1 = Path(__file__).with_name("format_1")
+FORMULA = "y ~ bs(a, df=4) + standardize(b) + cube(c) + s + g"
+FITS = {
+    "auto": partial(fairm, FORMULA),
+    "paper": partial(fairm, FORMULA, method="paper", c0=20),
+    "binomial": partial(fairm, "I(y > 1) ~ center(a) + g + s", family="binomial", alpha=0.02),
+    "erm": partial(erm, FORMULA),
+    "maximin": partial(maximin, FORMULA, alpha=0.02),
+    "cmi": partial(cmi, FORMULA),
+}
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "model.json"
+
+
+@pytest.fixture(scope="module")
+def res():
+    return fairm(FORMULA, clinics(), "e")
+
+
+def saved(res, path):
+    res.save(path)
+    return load(path)
+
+
+def through_joblib(res, path):
+    joblib.dump(res, path)
+    return joblib.load(path)
+
+
+def stripped(res, path):
+    res.remove_data()
+    return pickle.loads(pickle.dumps(res))
+
+
+def assert_same(copy, res):
+    new = clinics(60, seed=5)
+    assert type(copy) is type(res)
+    assert_series_equal(copy.predict(new), res.predict(new), check_exact=True)
+    assert_frame_equal(copy.evaluate(new), res.evaluate(new))
+    assert_frame_equal(copy.evaluate(), res.evaluate())
+    assert_frame_equal(copy.tuning, res.tuning)
+    assert (copy.nobs, copy.selected) == (res.nobs, res.selected)
+    assert copy.invariant_set == res.invariant_set
+    for full in (False, True):
+        assert copy.summary(full=full).as_html() == res.summary(full=full).as_html()
+    if isinstance(res, FAIRMResults):
+        for name in ("screening", "candidates", "rates"):
+            assert_frame_equal(getattr(copy, name), getattr(res, name))
+        assert_frame_equal(copy.conf_int(), res.conf_int())
+        assert copy.diversity == res.diversity
+
+
+@pytest.mark.parametrize("trip", [saved, through_joblib, stripped])
+@pytest.mark.parametrize("name", FITS)
+def test_round_trip(name, trip, path):
+    assert_same(trip(FITS[name](clinics(), "e"), path), FITS[name](clinics(), "e"))
+
+
+def test_a_loaded_model_can_be_saved_again(res, path):
+    loaded = saved(res, path)
+    text = path.read_text()
+    assert_same(saved(loaded, path), res)
+    assert path.read_text() == text
+
+
+def test_a_model_of_arrays(path):
+    data = clinics()
+    X = data[["a", "b", "s"]].to_numpy()
+    res = FAIRM(data.y.to_numpy(), X, data.e.to_numpy()).fit()
+    assert_allclose(saved(res, path).predict(X), res.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        lambda d: pd.qcut(d.c, 3),
+        lambda d: pd.date_range("2020-01-01", periods=3).repeat(200),
+        lambda d: d.e == "west",
+        lambda d: [1, "é", 2.5] * 200,
+    ],
+)
+def test_any_environment_labels(labels, path):
+    data = clinics().assign(e=labels)
+    res = erm("y ~ a", data, "e")
+    assert_frame_equal(saved(res, path).evaluate(), res.evaluate(data))
+
+
+def test_a_new_process(res, path):
+    res.save(path)
+    path.with_suffix(".pickle").write_bytes(pickle.dumps(res))
+    code = """
+import json, pathlib, pickle, sys
+from fairm_stats import load
+path = pathlib.Path(sys.argv[1])
+new = {"a": [0.5], "b": [1], "c": [2], "s": [0], "g": ["top"]}
+copies = load(path), pickle.loads(path.with_suffix(".pickle").read_bytes())
+print(json.dumps([[res.predict(new).item(), str(res.summary())] for res in copies]))
+"""
+    expected = res.predict({"a": [0.5], "b": [1], "c": [2], "s": [0], "g": ["top"]}).item()
+    for predicted, summary in json.loads(run_python(code, path)):
+        assert predicted == pytest.approx(expected, rel=1e-12)
+        assert summary == str(res.summary())
+    assert cube.__module__ in path.read_text()
+
+
+def test_no_rows_remain(path):
+    data = clinics(6000)
+    data.index = data.index.map("patient {}".format)
+    res = fairm("y ~ .", data, "e")
+    traces = [b"patient", data.a.iloc[9].tobytes(), data.y.iloc[9].tobytes()]
+    assert all(trace in pickle.dumps(res) for trace in traces)
+    loaded = saved(res, path)
+    res.remove_data()
+    for copy in (res, loaded):
+        assert not any(trace in pickle.dumps(copy) for trace in traces)
+        assert len(pickle.dumps(copy)) < data.y.nbytes / 2
+        for call in (copy.predict, copy.plot_moments, copy.model.fit):
+            with pytest.raises(ValueError, match="needs the training rows"):
+                call()
+
+
+def test_a_failed_write_leaves_the_old_file(res, path, monkeypatch):
+    def disk_full(_):
+        raise OSError("No space left on device")
+
+    path.write_text("old")
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        res.save(path)
+    assert [file.read_text() for file in path.parent.iterdir()] == ["old"]
+
+
+def test_a_replaced_file_keeps_its_permissions(res, path):
+    path.touch(0o600)
+    mode = path.stat().st_mode
+    res.save(str(path))
+    assert path.stat().st_mode == mode
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_paths_that_cannot_be_used(res, tmp_path):
+    with pytest.raises(FileNotFoundError, match=r"folder .* is absent"):
+        res.save(tmp_path / "no" / "model.json")
+    with pytest.raises(IsADirectoryError, match="Name a file"):
+        res.save(tmp_path)
+    with pytest.raises(FileNotFoundError, match=r"none\.json"):
+        load(tmp_path / "none.json")
+
+
+def test_a_function_that_cannot_be_restored(path):
+    def double(x):
+        return 2 * x
+
+    res = fairm("y ~ double(a)", clinics(), "e")
+    with pytest.raises(ValueError, match=r"'double'.*could not be restored"):
+        res.save(path)
+    assert not list(path.parent.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("damage", "error", "message"),
+    [
+        (lambda text: text[: len(text) // 2], ValueError, "truncated"),
+        (lambda text: b"", ValueError, "truncated"),
+        (lambda text: pickle.dumps(np.ones(3)), ValueError, "pickle.load"),
+        (lambda text: b"[1]", ValueError, "not a model"),
+        (lambda text: text.replace(b'"version": 1', b'"version": 2', 1), ValueError, "Upgrade"),
+        (lambda text: text.replace(b'"params"', b'"p"'), ValueError, "damaged"),
+        (lambda text: text.replace(b"tests.helpers", b"gone"), ImportError, "gone.cube"),
+    ],
+)
+def test_files_that_cannot_be_read(res, path, damage, error, message):
+    res.save(path)
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(error, match=message):
+        load(path)
+
+
+@pytest.mark.parametrize("name", ["gaussian", "binomial", "maximin"])
+def test_opens_format_1(name):
+    res, new = load(FORMAT_1 / f"{name}.json"), pd.read_csv(FORMAT_1 / "predictions.csv")
+    assert_allclose(res.predict(new), new[name], rtol=1e-10)
+    assert res.evaluate()["n"].to_dict() == {"north": 200, "south": 200, "west": 200}
+    assert "3 by e" in str(res.summary())
+    assert "g[T.top]" in res.summary(full=True).as_html()
+    assert "alpha" in res.tuning.index or name == "maximin"
+    if name != "maximin":
+        assert res.screening.loc["s", "status"] == "dropped"
+        assert res.diversity.clearly_varying == ["s"]
+        assert res.pvalues["g[T.top]"] < 0.001
+        assert res.candidates["chosen"].sum() == 1
+        assert res.rates.loc["choice of set", "value"] == pytest.approx(600**-0.5)
