@@ -41,8 +41,15 @@ def compare(results: Mapping[str, Results], data: Any = None, *, env: Any = None
         5.1; and ``worst_calibration``, the binned estimate of its Definition 1. For a binary
         response also ``worst_log_loss`` and ``worst_error_rate``.
     """
-    if not isinstance(results, Mapping) or not results:
+    fits = list(results.values()) if isinstance(results, Mapping) else []
+    if not fits or not all(isinstance(res, Results) for res in fits):
         raise TypeError("results must be a dict of fits, such as {'FAIRM': res, 'ERM': pooled}.")
+    responses = list(dict.fromkeys(res.model.endog_names for res in fits))
+    if len(responses) > 1:
+        raise ValueError(
+            f"The fits have different responses, {responses[0]!r} and {responses[1]!r}, so their "
+            "risks cannot be compared. Call evaluate() on each."
+        )
     scores = {name: res.evaluate(data, env=env) for name, res in results.items()}
     first, *others = scores
     for name in others:

@@ -249,6 +249,13 @@ class FAIRM:
         layout, levels = self._encoder.layout, lasso.moments.levels
         if levels.constant[-1]:
             raise ValueError(f"The response {layout.response!r} is constant in the rows to fit.")
+        names = [*layout.columns, *layout.indicator_names, layout.response]
+        extreme = ~levels.constant & ~((levels.variance > 1e-300) & (levels.variance < 1e300))
+        if extreme.any():
+            raise ValueError(
+                f"The values of {names[extreme.argmax()]!r} are too large or too small to square. "
+                "Change its units, or look for a number that stands for a missing value."
+            )
         p = len(layout.columns)
         ones = np.flatnonzero(levels.constant[:p] & (levels.mean[:p] != 0))
         if len(ones) and not layout.intercept:
