@@ -70,6 +70,8 @@ class _Base(BaseEstimator):
                 "env is required: call fit(X, y, env=...). In a Pipeline or a search, first call "
                 "sklearn.set_config(enable_metadata_routing=True)."
             )
+        if np.shape(env)[:1] != (len(X),):
+            raise ValueError(f"env must hold a label for each of the {len(X):,} rows of X.")
         y, family = self._read_response(y)
         names = list(getattr(self, "feature_names_in_", ["const"]))
         if {"const", "intercept"} & {name.lower() for name in names}:  # or taken as the intercept
