@@ -71,14 +71,17 @@ class Regressions:
         after = _Variances.of(rss[:-1, 0, 0], self._df - old_ranks - ranks[:-1])
         freedom = max(ranks[:-3].sum() - ranks[-1], 0)
         spare = max((self._df - old_ranks)[:-2].sum() - ranks[-1], 1)
+        # Drift cannot be negative; a noisy estimate that is must not be blamed on the new columns.
         return Change(
             risk=after.shifted,
             gain=before.shifted - after.shifted,
             slope_drift=max(
                 rss[-1, 0, 0] / spare - after.separate,
-                (after.shifted - after.separate) - (before.shifted - before.separate),
+                after.shifted - after.separate - max(before.shifted - before.separate, 0),
             ),
-            level_drift=max((after.pooled - after.shifted) - (before.pooled - before.shifted), 0),
+            level_drift=max(
+                after.pooled - after.shifted - max(before.pooled - before.shifted, 0), 0
+            ),
             noise=max(after.shifted, 1e-9) * np.sqrt(2 * (freedom + self._n_envs - 1)) / spare,
         )
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fairm_stats._typing import Ints
+from fairm_stats._typing import Ints, Mask
 
 N_FOLDS = 5
 
@@ -23,7 +23,7 @@ def assign_folds(position: Ints, seed: int) -> Ints:
     return (start + stride * (position % N_FOLDS)) % N_FOLDS
 
 
-def stratified_folds(strata: Ints, seed: int) -> Ints:
+def stratified_folds(strata: Mask, seed: int) -> Ints:
     """Assign folds so that each stratum is spread evenly over them."""
     fold = np.empty(len(strata), dtype=np.intp)
     fold[np.argsort(strata, kind="stable")] = assign_folds(np.arange(len(strata)), seed)

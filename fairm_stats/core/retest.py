@@ -48,9 +48,10 @@ def retest(
         link_means = local[:, -1] @ e + np.outer(local @ r @ r, b)
         links = (z @ e) * z[:, -1:] + np.outer((z @ r) ** 2, b)
         e = _residualisers(pooled[left][:, left], groups)
+        mean = "partial mean" if np.ptp(groups) else "mean"
         current = strongest_by_term(
             _test("partial link", columns[left], link_means, links, family)
-            + _test("partial mean", columns[left], means[:, left] @ e, rows[:, left] @ e, family),
+            + _test(mean, columns[left], means[:, left] @ e, rows[:, left] @ e, family),
             terms,
         )
         findings |= current

@@ -37,7 +37,7 @@ class Sample:
     def lasso(self, penalty: Penalty, seed: int) -> Lasso:
         """Standardise the rows and assign their folds."""
         if penalty.binomial:
-            fold = stratified_folds(self.y, seed)
+            fold = stratified_folds(self.y != self.y[0], seed)  # whichever class is the event
         else:
             fold = assign_folds(np.arange(len(self.y)), seed)
         return Lasso(in_memory([self.X, self.indicators, self.y[:, None]], self.env, fold), penalty)

@@ -1,6 +1,6 @@
 """The check of the paper's diversity conditions (3.1, 4.2 and 4.3) and of Condition 4.1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from fairm_stats.core.terms import Terms
 from fairm_stats.methods.selection import Selection
 
 _LEVEL = 0.05  # fixed, so that a lax screen cannot earn a kinder verdict
+_GREY_LEVEL = 0.5
 _RESIDUAL_LEVEL = 0.001
 _ADVICE = {
     "supported": "Some columns clearly vary and those in use show no sign of it; use the fit "
@@ -129,12 +130,13 @@ def _second_test(
 ) -> tuple[dict[int, Finding], float]:
     """Test the invariant terms in use; also return the statistic at which the grey zone starts.
 
-    That is half the threshold. With many environments chance alone reaches so far, so the zone
-    starts no lower than three times what chance gives on average.
+    That is the threshold at a ten times laxer level. Many environments leave little chance that a
+    spurious column hides, so the zone starts no lower than three times the null mean, K - 1.
     """
     used = terms.holding(selection.winner.fit.support) & selection.screened.terms
     family = second_family(lasso.moments, terms, used, _LEVEL)
-    start = min(max(family.threshold / 2, 3 * (len(family.sizes) - 1)), family.threshold)
+    lax = replace(family, sig_level=_GREY_LEVEL)
+    start = min(max(lax.threshold, 3 * (len(family.sizes) - 1)), family.threshold)
     return retest(lasso.moments, terms, used, family, selection.findings), start
 
 

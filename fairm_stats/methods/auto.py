@@ -17,6 +17,7 @@ from fairm_stats.core.findings import Family
 from fairm_stats.core.lasso import Lasso
 from fairm_stats.core.path import Fit
 from fairm_stats.core.screen import column_statistics
+from fairm_stats.core.sums import Y
 from fairm_stats.core.terms import Terms
 from fairm_stats.methods.selection import Candidate, Constant, Selection
 from fairm_stats.methods.strict import strict
@@ -41,25 +42,30 @@ def auto(lasso: Lasso, terms: Terms, sig_level: float) -> Selection:
 
     free = _worth_trying(linear, terms, dropped)
     compare = _comparison(linear, terms, kept.fit, free)
-    stable = _stable_subset(compare, free)
-    if _accounts_for_y(lasso, kept.fit):
+    stable = _stable_subset(compare, free, _TERM_PRICE)
+    if _accounts_for_y(lasso, kept.fit, compare(frozenset(), free)):
         # Nothing that varies is missing from the fit, so a varying link with y is believed.
         suspects = _suspects(lasso, terms, dropped, screened)
         if not any(_overwhelming(compare(stable - {t}, stable)) for t in stable if suspects[t]):
             dropped &= ~suspects
-            stable = _stable_subset(compare, frozenset(term for term in free if dropped[term]))
+            free = frozenset(term for term in free if dropped[term])
+            stable = _stable_subset(compare, free, _TERM_PRICE)
     if not dropped.any():
         return screened
 
-    steady = kept.terms | terms.mark(stable)
+    def readmit(chosen: frozenset[int]) -> Candidate:
+        wider = kept.terms | terms.mark(chosen)
+        return Candidate(
+            wider, "stable terms re-admitted", lasso.fit(terms.to_fit(wider), relax=True)
+        )
+
     everything = terms.to_fit(kept.terms | dropped)
-    if _is_steady(compare(frozenset(), stable)) and _beats_pooling(
-        linear, terms, steady, everything
-    ):
-        fit = lasso.fit(terms.to_fit(steady), relax=True)
-        rival = Candidate(steady, "stable terms re-admitted", fit)
+    steady = bool(stable) and _is_steady(compare(frozenset(), stable))
+    if steady and _beats_pooling(linear, terms, kept.terms | terms.mark(stable), everything):
+        rival = readmit(stable)
     elif _beats_pooling(linear, terms, kept.terms, everything):
-        return screened
+        # Pooling is not worth its price, but single terms may be.
+        rival = readmit(_stable_subset(compare, free, _SET_PRICE))
     else:
         fit = lasso.fit(everything)
         rival = Candidate(
@@ -109,12 +115,12 @@ def _adding(linear: Lasso, terms: Terms, fit: Fit, other: Fit) -> Change:
     return _comparison(linear, terms, fit, added)(frozenset(), added)
 
 
-def _stable_subset(compare: _Compare, free: frozenset[int]) -> frozenset[int]:
+def _stable_subset(compare: _Compare, free: frozenset[int], price: float) -> frozenset[int]:
     """Remove the terms that unsettle the regression, worst first; then restore any wronged."""
 
     def harm(term: int, others: frozenset[int]) -> float:
         change = compare(others - {term}, others | {term})
-        return change.drift / (_SIGNIFICANT * change.noise + max(change.gain, 0) / _TERM_PRICE)
+        return change.drift / (_SIGNIFICANT * change.noise + max(change.gain, 0) / price)
 
     chosen = free
     while chosen and (worst := max((harm(term, chosen), term) for term in chosen))[0] > 1:
@@ -124,11 +130,19 @@ def _stable_subset(compare: _Compare, free: frozenset[int]) -> frozenset[int]:
     return frozenset(term for term in chosen if compare(chosen - {term}, chosen).gain > 0)
 
 
-def _accounts_for_y(lasso: Lasso, fit: Fit) -> bool:
-    """Say whether the fit is informative and its residuals look alike in all environments."""
-    return lasso.is_informative(fit) and all(
-        residual_p_values(lasso.moments, fit.support) > _LEVEL / 3
-    )
+def _accounts_for_y(lasso: Lasso, fit: Fit, rest: Change) -> bool:
+    """Say whether the fit is informative and its residuals look alike in all environments.
+
+    Residuals that differ in level alone point either to a cause among the `rest` of the terms, or
+    to an intercept that varies. The second is believed if the rest unsettle the regression, and
+    explain less within environments than the fit does.
+    """
+    if not lasso.is_informative(fit):
+        return False
+    level, *others = residual_p_values(lasso.moments, fit.support) > _LEVEL / 3
+    within = lasso.moments.env_scatter(np.array([Y]))[1].sum() / lasso.moments.n
+    explained = within - rest.risk - rest.gain
+    return all(others) and bool(level or (not _is_steady(rest) and rest.gain < explained))
 
 
 def _suspects(lasso: Lasso, terms: Terms, dropped: Mask, screened: Selection) -> Mask:
@@ -153,10 +167,13 @@ def _is_steady(change: Change) -> bool:
 
 
 def _beats_pooling(linear: Lasso, terms: Terms, chosen: Mask, everything: Ints) -> bool:
-    """Say whether `chosen` is informative, and pooling buys too little for the drift it adds."""
+    """Say whether `chosen` is informative, and pooling buys too little for the drift it adds.
+
+    A gain counts only if it holds both on held-out rows and within environments.
+    """
     fit, pooled = linear.fit(terms.to_fit(chosen), relax=True), linear.fit(everything)
     if not linear.is_informative(fit):
         return False
     change = _adding(linear, terms, fit, pooled)
     gain = (fit.risk - pooled.risk) / linear.moments.levels.variance[-1]
-    return not _is_steady(change) and gain < _SET_PRICE * change.drift
+    return not _is_steady(change) and min(gain, change.gain) < _SET_PRICE * change.drift

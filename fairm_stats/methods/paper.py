@@ -15,7 +15,8 @@ from fairm_stats.core.sums import Y, group_rows
 from fairm_stats.core.terms import Terms
 from fairm_stats.methods.selection import Candidate, Constant, Selection
 
-C0 = 2.0
+C0 = _C0 = 2.0
+_FEW_COLUMNS = 10
 SPLIT = 0.2
 
 
@@ -33,6 +34,11 @@ def rho_rate(p: int, n_envs: int, n: int) -> float:
     """Return the rate that the paper multiplies by C0 to get its thresholds."""
     log_p = np.log(max(p, 2))
     return float((log_p**2 + np.sqrt(n_envs * log_p)) / n)
+
+
+def default_c0(p: int, n_envs: int) -> float:
+    """Return 2, or more for so few columns that the rate falls below the noise of one statistic."""
+    return _C0 * rho_rate(max(p, _FEW_COLUMNS), n_envs, 1) / rho_rate(p, n_envs, 1)
 
 
 def paper(

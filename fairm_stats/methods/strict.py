@@ -28,7 +28,7 @@ def strict(lasso: Lasso, terms: Terms, sig_level: float) -> Selection:
 
     while True:
         candidates = _candidates(lasso, terms, conflicts, passing & ~conflicts.diagonal())
-        winner = min(candidates, key=lambda candidate: candidate.fit.risk)
+        winner = _best(candidates, lasso, terms)
         used = terms.holding(winner.fit.support)
         second = second_family(moments, terms, used, sig_level)
         retested = retest(moments, terms, used, second, findings)
@@ -68,6 +68,13 @@ def _candidates(lasso: Lasso, terms: Terms, conflicts: Mask, members: Mask) -> l
         greedy = [greedy_set(conflicts, ranking[members[ranking]]) for ranking in rankings]
         sets, origin = list(np.unique(greedy, axis=0)), "greedy invariant set"
     return [Candidate(s, origin, lasso.fit(terms.to_fit(s), relax=True)) for s in sets]
+
+
+def _best(candidates: list[Candidate], lasso: Lasso, terms: Terms) -> Candidate:
+    """Return the least risky set. Sets that differ in unused terms tie; order must not decide."""
+    least = min(candidate.fit.risk for candidate in candidates)
+    tied = [candidate for candidate in candidates if candidate.fit.risk <= least * (1 + 1e-7)]
+    return max(tied, key=lambda c: np.abs(lasso.moments.correlations[terms.to_test(c.terms)]).sum())
 
 
 def _describe(family: Family, what: str) -> Constant:

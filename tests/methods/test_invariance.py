@@ -50,8 +50,9 @@ def assert_same(res, expected, unit=1.0, origin=0.0):
     np.testing.assert_allclose(predicted, expected.fittedvalues, rtol=0, atol=1e-5)
     assert set(res.selected) == set(expected.selected)
     assert res.diversity.verdict == expected.diversity.verdict
-    # The two columns of the pair are useless, so either may be the one to go.
-    statuses = (r.screening["status"].drop(["x4", "x5"]).to_dict() for r in (res, expected))
+    # The two columns of the pair are useless, and Algorithm 1 keeps whichever comes first.
+    tied = ["x4", "x5"] if res.method == "paper" else []
+    statuses = (r.screening["status"].drop(tied).to_dict() for r in (res, expected))
     assert next(statuses) == next(statuses)
 
 
@@ -70,7 +71,6 @@ def test_unit_and_origin_of_the_response(method, unit, origin):
     assert_same(fit(data, method, "gaussian"), reference(method, "gaussian"), unit, origin)
 
 
-@pytest.mark.xfail(reason="the stratified folds depend on which class is the event")
 def test_which_class_is_the_event():
     data = messy("binomial")
     data["y"] = ~data["y"]
