@@ -13,6 +13,7 @@ from fairm_stats.core.moments import Moments
 from fairm_stats.core.sums import Y
 
 _RIDGE = 1e-6  # lets an environment have fewer rows than columns
+_CONFIRMED_BELOW = 0.1  # larger p-values decide nothing, and confirming could only raise them
 
 
 @dataclass(frozen=True)
@@ -136,6 +137,7 @@ def residual_p_values(moments: Moments, columns: Ints) -> Floats:
     u = np.column_stack([values[:, 0], centred[:, :1] * centred])
     by_env = np.column_stack([levels[:, 0], spreads])
     gaps = homogeneity.standard_gaps(by_env, u.var(axis=0), moments.sizes)
-    return homogeneity.p_value(
-        homogeneity.confirmed_statistic(u, gaps, moments.sizes), moments.sizes
-    )
+    statistics = moments.sizes @ gaps**2
+    high = statistics > homogeneity.threshold(_CONFIRMED_BELOW, moments.sizes)
+    statistics[high] = homogeneity.confirmed_statistic(u[:, high], gaps[:, high], moments.sizes)
+    return homogeneity.p_value(statistics, moments.sizes)

@@ -71,7 +71,8 @@ def confirmed_statistic(u: Floats, gaps: Floats, sizes: Ints) -> Floats:
     sizes : ndarray, shape (K,)
         The number of rows in each environment.
     """
-    u = u - u.mean(axis=0)
+    u = np.array(u, order="F")  # the sums below run down few, long columns
+    u -= u.mean(axis=0)
     spread = np.sqrt(np.einsum("ij,ij->j", u, u) / len(u))
     u /= np.where(spread > 0, spread, 1.0)
     rate = np.where(gaps > 0, _rate(u, np.abs(gaps)), _rate(-u, np.abs(gaps)))

@@ -74,6 +74,7 @@ def _residualisers(covariance: Floats, groups: Ints) -> Floats:
 
 
 def _test(name: str, columns: Ints, means: Floats, u: Floats, family: Family) -> list[Finding]:
+    u = np.asfortranarray(u)
     variance = u.var(axis=0)
     gaps = homogeneity.standard_gaps(means, variance, family.sizes)
     reach = np.ptp(u, axis=0) / np.sqrt(np.maximum(variance, 1e-10))

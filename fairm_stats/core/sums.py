@@ -55,11 +55,15 @@ def group_rows(group: Ints) -> Iterator[tuple[int, Ints | slice]]:
             yield int(group[rows[0]]), slice(rows[0], rows[-1] + 1) if adjacent else rows
 
 
+def _take(z: Floats, rows: Ints | slice) -> Floats:
+    return z[rows] if isinstance(rows, slice) else z.T.take(rows, axis=1).T
+
+
 def group_grams(z: Floats, group: Ints, n_groups: int) -> Floats:
     """Return ``z.T @ z`` within each group."""
     grams = np.zeros((n_groups, z.shape[1], z.shape[1]))
     for g, rows in group_rows(group):
-        part = z[rows] if isinstance(rows, slice) else z.T.take(rows, axis=1).T
+        part = _take(z, rows)
         np.matmul(part.T, part, out=grams[g])
     return grams
 
@@ -152,15 +156,19 @@ class Sums:
     @classmethod
     def of(cls, z: Floats, env: Ints, fold: Ints, n_envs: int) -> "Sums":
         """Summarise one chunk."""
-        squares = z * z
-        return cls(
-            env_sums=group_sums(z, env, n_envs),
-            env_grams=group_grams(z, env, n_envs),
-            fold_sizes=np.bincount(fold, minlength=N_FOLDS),
-            fold_sums=group_sums(z, fold, N_FOLDS),
-            fold_grams=group_grams(z, fold, N_FOLDS),
-            square_gram=squares.T @ squares,
-        )
+        width = z.shape[1]
+        env_sums, env_grams = np.zeros((n_envs, width)), np.zeros((n_envs, width, width))
+        fold_sums, fold_grams = np.zeros((N_FOLDS, width)), np.zeros((N_FOLDS, width, width))
+        # One product for each environment and fold serves both.
+        for cell, rows in group_rows(env * N_FOLDS + fold):
+            (e, f), part = divmod(cell, N_FOLDS), _take(z, rows)
+            total, gram = part.sum(axis=0), part.T @ part
+            env_sums[e] += total
+            env_grams[e] += gram
+            fold_sums[f] += total
+            fold_grams[f] += gram
+        squares, fold_sizes = z * z, np.bincount(fold, minlength=N_FOLDS)
+        return cls(env_sums, env_grams, fold_sizes, fold_sums, fold_grams, squares.T @ squares)
 
     @classmethod
     def over(cls, blocks: list[Floats], env: Ints, fold: Ints, levels: Levels) -> "Sums":
