@@ -48,7 +48,7 @@ def fairm(
         Linear or logistic regression.
     sig_level : float, default 0.05
         The chance that the screen drops anything when nothing varies. Not for "paper".
-    c0 : float, default 2
+    c0 : float, default 2, and more below 10 columns
         For "paper": the constant in both thresholds.
     rho_m, rho_d : float, optional
         For "paper": the thresholds themselves, for standardised data.

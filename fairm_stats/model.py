@@ -181,8 +181,8 @@ class FAIRM:
             if method == "paper":
                 options.refuse(method, "method='auto' or 'strict'", sig_level=sig_level)
                 layout = self._encoder.layout
-                rate = paper.rho_rate(len(layout.columns), len(layout.env_labels), self.nobs)
-                constants = options.paper_constants(rate, c0, rho_m, rho_d, split)
+                size = len(layout.columns), len(layout.env_labels), self.nobs
+                constants = options.paper_constants(size, c0, rho_m, rho_d, split)
                 first, second = self._split(constants["split"].value, seed)
                 lasso = first.lasso(penalty, seed)
                 terms = self._terms(lasso, twins=False)

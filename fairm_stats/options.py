@@ -74,12 +74,12 @@ def refuse(method: str, applies_to: str, **given: Any) -> None:
 
 
 def paper_constants(
-    rate: float, c0: Any, rho_m: Any, rho_d: Any, split: Any
+    size: tuple[int, int, int], c0: Any, rho_m: Any, rho_d: Any, split: Any
 ) -> dict[str, Constant]:
-    """Settle the constants of Algorithm 1, given the `rate` that c0 multiplies."""
-    constants = {}
+    """Settle the constants of Algorithm 1, for data of `size` (p, K, N)."""
+    constants, rate = {}, paper.rho_rate(*size)
     if rho_m is None or rho_d is None:
-        constants["c0"] = Constant(paper.C0, "default, for standardised data")
+        constants["c0"] = Constant(paper.default_c0(*size[:2]), "default, for standardised data")
         if c0 is not None:
             constants["c0"] = Constant(_number("c0", c0, lambda c: c > 0, "above 0"), "given")
     elif c0 is not None:

@@ -15,7 +15,7 @@ from fairm_stats.core.sums import Y, group_rows
 from fairm_stats.core.terms import Terms
 from fairm_stats.methods.selection import Candidate, Constant, Selection
 
-C0 = _C0 = 2.0
+_C0 = 2.0
 _FEW_COLUMNS = 10
 SPLIT = 0.2
 
