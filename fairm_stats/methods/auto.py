@@ -167,13 +167,12 @@ def _is_steady(change: Change) -> bool:
 
 
 def _beats_pooling(linear: Lasso, terms: Terms, chosen: Mask, everything: Ints) -> bool:
-    """Say whether `chosen` is informative, and pooling buys too little for the drift it adds.
-
-    A gain counts only if it holds both on held-out rows and within environments.
-    """
+    """Say whether `chosen` is informative, and pooling buys too little for the drift it adds."""
     fit, pooled = linear.fit(terms.to_fit(chosen), relax=True), linear.fit(everything)
     if not linear.is_informative(fit):
         return False
     change = _adding(linear, terms, fit, pooled)
     gain = (fit.risk - pooled.risk) / linear.moments.levels.variance[-1]
-    return not _is_steady(change) and min(gain, change.gain) < _SET_PRICE * change.drift
+    # A set that misses most of what can be explained is no credible model, and commands no premium.
+    price = _SET_PRICE if gain < linear.explained(fit) else 1
+    return not _is_steady(change) and gain < price * change.drift

@@ -75,3 +75,11 @@ def test_where_no_model_is_invariant_it_does_as_well_as_pooling():
     res, pooled = (fit("y ~ .", frame(X, y, ENV), "e") for fit in (fairm, erm))
     assert set(res.screening["status"]) == {"re-admitted"}
     np.testing.assert_allclose(res.params, pooled.params, atol=0.05)
+
+
+def test_a_weak_invariant_set_does_not_displace_strong_causes_that_drift_a_little():
+    rng = seeded()
+    X = rng.normal(size=(len(ENV), 2))
+    X[:, 1] += ENV - 1.5
+    y = 0.9 * X[:, 0] + (1.5 + 0.6 * (ENV - 1.5)) * X[:, 1] + rng.normal(size=len(ENV))
+    assert fairm("y ~ .", frame(X, y, ENV), "e").selected == ["x0", "x1"]
