@@ -23,6 +23,7 @@ from fairm_stats.methods.selection import Candidate, Constant, Selection
 from fairm_stats.methods.strict import strict
 
 _TERM_PRICE = 30  # a term's drift is negligible if it is this many times less than its gain
+_SUSPECT_PRICE = 300  # the same for a term that looks spurious, and does drift
 _SET_PRICE = 8  # the pooled fit must gain this many times its extra drift
 _SIGNIFICANT = 3  # standard errors
 _LEVEL = 0.01  # of the tests that call residuals unlike, or a term's link with y suspect
@@ -156,9 +157,10 @@ def _suspects(lasso: Lasso, terms: Terms, dropped: Mask, screened: Selection) ->
 
 
 def _overwhelming(change: Change) -> bool:
-    """Say whether there is no drift, and the gain dwarfs any that could have gone unseen."""
+    """Say whether the gain dwarfs the drift, counting any that could have gone unseen."""
     unseen = 2 * change.noise
-    return change.drift < unseen and change.gain > _TERM_PRICE * (max(change.drift, 0) + unseen)
+    price = _TERM_PRICE if change.drift < unseen else _SUSPECT_PRICE
+    return change.gain > price * (max(change.drift, 0) + unseen)
 
 
 def _is_steady(change: Change) -> bool:

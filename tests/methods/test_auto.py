@@ -83,3 +83,11 @@ def test_a_weak_invariant_set_does_not_displace_strong_causes_that_drift_a_littl
     X[:, 1] += ENV - 1.5
     y = 0.9 * X[:, 0] + (1.5 + 0.6 * (ENV - 1.5)) * X[:, 1] + rng.normal(size=len(ENV))
     assert fairm("y ~ .", frame(X, y, ENV), "e").selected == ["x0", "x1"]
+
+
+def test_a_column_that_all_but_determines_y_is_not_lost_to_a_slight_drift():
+    rng = seeded()
+    X = rng.normal(size=(len(ENV), 2))
+    X[:, 1] *= 1 + 0.1 * ENV
+    y = 0.7 * X[:, 0] + (1 + 0.005 * ENV) * X[:, 1] + 0.01 * rng.normal(size=len(ENV))
+    assert fairm("y ~ .", frame(X, y, ENV), "e").selected == ["x0", "x1"]
