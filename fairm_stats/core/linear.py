@@ -33,8 +33,9 @@ def linear_lasso(
 
     risks = np.empty((0, len(relaxations)))
     starts: list[Floats] = []
-    for first in track(range(0, len(grid), _BATCH), "Lasso path"):
-        coefs = path.solve(grid[first : first + _BATCH], _PATH_TOLERANCE)
+    batch = len(grid) if len(columns) == 1 else _BATCH
+    for first in track(range(0, len(grid), batch), "Lasso path"):
+        coefs = path.solve(grid[first : first + batch], _PATH_TOLERANCE)
         risks = np.vstack([risks, path.held_out_risk(coefs, relaxations)])
         starts.extend(coefs[-1].T)
         if alpha is None and has_turned_up(risks[:, 0], moments.n):
@@ -100,6 +101,10 @@ class _Path:
 
     def solve(self, alphas: Floats, tol: float) -> Floats:
         """Return coefficients on the working set, with shape (folds + 1, working, alphas)."""
+        if len(self.columns) == 1:  # Algorithm 1 can have p such paths, and they have a closed form
+            variance, cross = self.grams[:, :1, :1], self.grams[:, :1, 1:]
+            shrunk = np.sign(cross) * np.maximum(np.abs(cross) - alphas, 0)
+            return shrunk / np.where(variance > 1e-11, variance, np.inf)
         new = entrants(self.slopes.max(axis=0) / max(alphas[-1], 1e-300), self.working)
         while True:
             if len(new):

@@ -27,7 +27,7 @@ def regression(n, p, *, correlation=0.0, binary=False, stream=0):
     rng = seeded(stream)
     z = np.sqrt(1 - correlation) * rng.normal(size=(n, p))
     z += np.sqrt(correlation) * rng.normal(size=(n, 1))
-    eta = 0.5 + z[:, :3] @ [1.5, -1.0, 0.7]
+    eta = 0.5 + z[:, :3] @ [1.5, -1.0, 0.7][:p]
     y = (eta + rng.logistic(size=n) > 0).astype(float) if binary else eta + rng.normal(size=n)
     return z * rng.uniform(0.5, 4, p) + rng.uniform(-2, 2, p), y, np.arange(n) % 3
 

@@ -66,7 +66,7 @@ def held_out_risk(X, y, fold, alpha, relaxation):
     return np.mean(errors**2)
 
 
-@pytest.mark.parametrize(("n", "p"), [(1000, 8), (150, 40), (120, 600)])
+@pytest.mark.parametrize(("n", "p"), [(200, 1), (1000, 8), (150, 40), (120, 600)])
 @pytest.mark.parametrize("relax", [False, True])
 def test_cross_validation_equals_a_plain_refit_in_each_fold(n, p, relax):
     X, y, env = regression(n, p, correlation=0.3)
@@ -74,7 +74,7 @@ def test_cross_validation_equals_a_plain_refit_in_each_fold(n, p, relax):
     moments = in_memory([X, y[:, None]], env, fold)
     fit = Lasso(moments, Penalty()).fit(np.arange(p), relax=relax)
 
-    assert len(fit.support) >= 3
+    assert len(fit.support) >= min(p, 3)
     assert relax or fit.relaxation == 0
     assert fit.risk == pytest.approx(held_out_risk(X, y, fold, fit.alpha, fit.relaxation), rel=1e-3)
     expected = refit(X, y, X.std(axis=0), fit.alpha, fit.relaxation)
