@@ -26,14 +26,32 @@ def debias(lasso: Lasso, fit: Fit, columns: Ints, targets: Ints) -> tuple[Floats
 
     `columns` are all that the fit could use. What cannot be identified is NaN.
     """
-    step = _NewtonStep(lasso, fit, columns)
     places = 1 + np.searchsorted(columns, targets)
-    blocks = [step.of_slopes(places[i : i + _BLOCK]) for i in range(0, len(places), _BLOCK)]
-    shifts, errors = np.hstack([step.of_intercept(), *blocks])
+
+    def step_from(start: Fit) -> Floats:
+        step = _NewtonStep(lasso, start, columns)
+        blocks = [step.of_slopes(places[i : i + _BLOCK]) for i in range(0, len(places), _BLOCK)]
+        return np.hstack([step.of_intercept(), *blocks])
+
+    shifts, errors = step_from(fit)
+    if lasso.penalty.binomial:
+        # Shrunken log-odds overstate the information in each row, and give intervals too narrow.
+        errors = step_from(_unshrunk(lasso, fit))[1]
     levels = lasso.moments.levels
     level, slopes = fit.on_data_scale(levels)
     scale = np.append(1, levels.scale[targets])
     return np.append(level, slopes[targets]) + shifts / scale, errors / scale
+
+
+def _unshrunk(lasso: Lasso, fit: Fit) -> Fit:
+    """Take one unpenalised Newton step on the columns in use."""
+    table, _ = _weighted_table(lasso, fit, fit.support)
+    table[:, 0] *= lasso.penalty.intercept
+    change = least_squares(table[:-1].T @ table[:-1], table[-1])
+    coef = fit.coef.copy()
+    coef[fit.support] += change[1:]
+    origin = lasso.moments.origin(fit.support, lasso.penalty.intercept)
+    return Fit(coef, fit.intercept + change[0] - origin @ change[1:])
 
 
 class _NewtonStep:
