@@ -10,9 +10,6 @@ from fairm_stats.core.lasso import Lasso, Penalty
 from fairm_stats.core.moments import in_memory
 from tests.core.helpers import assert_optimal, frame, regression, rule, seeded
 
-# scikit-learn 1.8 replaces `penalty` by `l1_ratio`; the oldest supported release needs both.
-pytestmark = pytest.mark.filterwarnings("ignore:'penalty' was deprecated")
-
 # From glmnet 4.1-6, for each (intercept, lambda):
 #   x <- outer(1:120, 1:8, function(i, j) j * sin(i^2 * j / 7) + cos(i))
 #   y <- as.numeric(x[, 1] - x[, 2] / 2 + x[, 3] / 6 + 2 * sin((1:120)^2 / 3) > 0.5)
@@ -37,7 +34,9 @@ def pooled(X, y, alpha, formula="y ~ ."):
 
 def sklearn_logistic(Z, y, alpha):
     options = {"l1_ratio": 1, "solver": "saga", "tol": 1e-10, "max_iter": 100_000}
-    model = LogisticRegression(penalty="elasticnet", C=1 / (alpha * len(y)), **options)
+    if LogisticRegression().get_params().get("penalty") == "l2":  # before scikit-learn 1.8
+        options["penalty"] = "elasticnet"
+    model = LogisticRegression(C=1 / (alpha * len(y)), **options)
     return model.set_params(random_state=0).fit(Z, y)
 
 
