@@ -132,7 +132,7 @@ def one_held_out(data: pd.DataFrame, family: str, label: Any) -> Row:
 
 def one_task(data: pd.DataFrame) -> Row:
     """Return the risk in the worst held-out environment, over the pooled Lasso's."""
-    worst = cross_validate("y ~ .", data, "e", methods=["erm", "fairm", "strict", "maximin"])
+    worst = cross_validate("y ~ .", data, "e", methods=["erm", "fairm", "strict"])
     return (worst["worst_risk"].drop("erm") / worst.loc["erm", "worst_risk"]).to_dict()
 
 

@@ -1,0 +1,123 @@
+# %% [markdown]
+# # The paper's simulations
+#
+# This reproduces Figures 1 and 2 of Li and Zhang's FAIRM paper. There are K training environments
+# of 100 rows, three test environments, and 400 predictors. Ten predictors cause y. Five others are
+# effects of y, by a weight that is drawn anew in each environment. The predictors are otherwise
+# independent in design 1, and have a correlation of 0.7 in design 2.
+#
+# | method | call |
+# | --- | --- |
+# | FAIRM | `fairm`, with its defaults |
+# | Algorithm 1 | `fairm(method="paper")`, with its default constants |
+# | ERM | `erm`, the pooled Lasso |
+# | Maximin | `maximin`, a mix of per-environment Lassos |
+# | Oracle | `erm` without the five spurious columns |
+#
+# Both errors are maxima over all K + 3 environments. The domain-generalisation error is the exact
+# mean squared error, of which noise makes up 1. The multi-calibration error is the absolute mean
+# residual on 100 new rows from each environment.
+
+# %%
+import os
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from matplotlib.ticker import ScalarFormatter
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from fairm_stats import datasets, erm, fairm, maximin
+
+REPLICATIONS = 2 if os.environ.get("FAIRM_QUICK") else 200
+KS = [4, 6, 8, 10, 12]
+METHODS = ["FAIRM", "Algorithm 1", "ERM", "Maximin", "Oracle"]
+
+
+def replicate(design: int, k: int, number: int) -> list[dict]:
+    """Score every method on one draw. Its own seed and one thread make it the same anywhere."""
+    sim = datasets.simulate(design, k, rng=np.random.default_rng([design, k, number]))
+    with threadpool_limits(1):
+        fits = [
+            fairm("y ~ .", sim.data, env="e"),
+            fairm("y ~ .", sim.data, env="e", method="paper"),
+            erm("y ~ .", sim.data, env="e"),
+            maximin("y ~ .", sim.data, env="e"),
+            erm("y ~ .", sim.data.drop(columns=sim.spurious), env="e"),
+        ]
+    new = sim.sample(100)
+    return [
+        {
+            "design": design,
+            "K": k,
+            "method": name,
+            "generalisation": sim.risk(res.params).max(),
+            "calibration": res.evaluate(new)["bias"].abs().max(),
+            "exact calibration": sim.bias(res.params).abs().max(),
+        }
+        for name, res in zip(METHODS, fits, strict=True)
+    ]
+
+
+calls = [delayed(replicate)(d, k, i) for d in (1, 2) for k in KS for i in range(REPLICATIONS)]
+pool = Parallel(int(os.environ.get("FAIRM_JOBS", -1)), return_as="generator")
+runs = pd.DataFrame([row for rows in tqdm(pool(calls), total=len(calls)) for row in rows])
+print(REPLICATIONS, "replications for each design and K")
+
+# %% [markdown]
+# ## Figures 1 and 2
+
+# %%
+TITLES = {"generalisation": "Domain-generalisation error", "calibration": "Multi-calibration error"}
+COLOURS = ["#0072B2", "#56B4E9", "#D55E00", "#E69F00", "#999999"]
+
+for design, rows in runs.groupby("design"):
+    figure, axes = plt.subplots(1, 2, figsize=(11, 4.4), layout="constrained")
+    for ax, (error, title) in zip(axes, TITLES.items(), strict=True):
+        boxes = [
+            ax.boxplot(
+                [values for _, values in rows[rows["method"] == method].groupby("K")[error]],
+                positions=np.array(KS) + 0.32 * (i - 2),
+                widths=0.27,
+                patch_artist=True,
+                boxprops={"facecolor": colour, "linewidth": 0.5},
+                medianprops={"color": "black"},
+                flierprops={"markersize": 2, "markeredgecolor": colour},
+            )["boxes"][0]
+            for i, (method, colour) in enumerate(zip(METHODS, COLOURS, strict=True))
+        ]
+        ax.set(title=title, xlabel="Training environments, K", xticks=KS, xticklabels=KS)
+    axes[0].set_yscale("log", base=2)
+    axes[0].yaxis.set_major_formatter(ScalarFormatter())
+    figure.legend(boxes, METHODS, loc="outside lower center", ncols=5, frameon=False)
+    figure.suptitle(f"Design {design}")
+plt.show()
+
+# %% [markdown]
+# ## Medians
+
+# %%
+for error, title in TITLES.items():
+    medians = runs.pivot_table(error, ["design", "K"], "method", "median")[METHODS]
+    wins = medians["FAIRM"] < medians[["ERM", "Maximin"]].min(axis=1)
+    print(title, medians.round(3).to_string(), sep="\n")
+    print(f"FAIRM is below both ERM and Maximin in {wins.sum()} of {len(wins)} rows.\n")
+
+# %% [markdown]
+# ## Where this differs from the paper
+#
+# - The paper's FAIRM is Algorithm 1, with constants that it does not give. Our default has a
+#   different screen and a relaxed Lasso. That is why it can beat the Oracle, a plain Lasso.
+# - The paper estimates the domain-generalisation error on test rows. Ours is exact, so the boxes
+#   lack that noise.
+# - The paper does not give the number of test rows, on which the multi-calibration error depends.
+#   Every variable here has mean 0, so any linear rule is unbiased but for the noise in its
+#   intercept. The right-hand plots thus mostly reflect the spread of the residuals. The exact
+#   errors below, medians over all K, are far smaller and do not favour FAIRM.
+# - We simulate what the paper's text describes. Its authors' scripts
+#   [differ from the text](../docs/methods.md#paper), so its figures need not match ours in scale.
+
+# %%
+print(runs.pivot_table("exact calibration", "design", "method", "median")[METHODS].round(3))
