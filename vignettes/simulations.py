@@ -112,10 +112,11 @@ for error, title in TITLES.items():
 #   different screen and a relaxed Lasso. That is why it can beat the Oracle, a plain Lasso.
 # - The paper estimates the domain-generalisation error on test rows. Ours is exact, so the boxes
 #   lack that noise.
-# - The paper does not give the number of test rows, on which the multi-calibration error depends.
-#   Every variable here has mean 0, so any linear rule is unbiased but for the noise in its
-#   intercept. The right-hand plots thus mostly reflect the spread of the residuals. The exact
-#   errors below, medians over all K, are far smaller and do not favour FAIRM.
+# - The paper finds FAIRM better calibrated than ERM, and more so as K grows. We do not: FAIRM, ERM
+#   and the Oracle are level. Every variable here has mean 0, so any linear rule is unbiased but for
+#   the noise in its intercept. The right-hand plots thus mostly show sampling noise in the test
+#   rows, whose number the paper does not give. The exact errors below, medians over all K, are far
+#   smaller and do not favour FAIRM either.
 # - We simulate what the paper's text describes. Its authors' scripts
 #   [differ from the text](../docs/methods.md#paper), so its figures need not match ours in scale.
 
