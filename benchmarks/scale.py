@@ -2,7 +2,7 @@
 
     python benchmarks/scale.py [--rows N] [--columns P] [--folder PATH]
 
-The defaults write 8 GB to a temporary folder, and remove it afterwards.
+The defaults write 9 GB to a temporary folder, and remove it afterwards.
 """
 
 import argparse
