@@ -8,6 +8,7 @@ from fairm_stats._typing import Floats, Ints
 from fairm_stats.core.sums import Levels
 
 STEP = 0.8  # the ratio of successive penalties
+_MAX_ENTRANTS = 400  # at a time, since a working set's Gram matrices grow with its square
 
 
 @dataclass(frozen=True)
@@ -77,4 +78,5 @@ def entrants(pull: Floats, working: Ints) -> Ints:
     pull = pull.copy()
     pull[working] = 0
     outside = np.flatnonzero(pull > (0.85 if pull.max(initial=0.0) > 1 + 1e-9 else np.inf))
-    return outside[np.argsort(-pull[outside], kind="stable")][: max(40, len(working))]
+    most = min(max(40, len(working)), _MAX_ENTRANTS)
+    return outside[np.argsort(-pull[outside], kind="stable")][:most]
