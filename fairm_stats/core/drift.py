@@ -9,9 +9,11 @@ from scipy import special
 
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.core import homogeneity
+from fairm_stats.core.findings import Family
 from fairm_stats.core.moments import Moments
 from fairm_stats.core.sums import Y
 
+SIGNIFICANT = 3  # standard errors of a drift
 _RIDGE = 1e-6  # lets an environment have fewer rows than columns
 _CONFIRMED_BELOW = 0.1  # larger p-values decide nothing, and confirming could only raise them
 
@@ -137,7 +139,6 @@ def residual_p_values(moments: Moments, columns: Ints) -> Floats:
     u = np.column_stack([values[:, 0], centred[:, :1] * centred])
     by_env = np.column_stack([levels[:, 0], spreads])
     gaps = homogeneity.standard_gaps(by_env, u.var(axis=0), moments.sizes)
-    statistics = moments.sizes @ gaps**2
-    high = statistics > homogeneity.threshold(_CONFIRMED_BELOW, moments.sizes)
-    statistics[high] = homogeneity.confirmed_statistic(u[:, high], gaps[:, high], moments.sizes)
+    alone = Family(moments.sizes, _CONFIRMED_BELOW, 1.0, 1)
+    statistics = alone.statistics(gaps, lambda at: u[:, at])
     return homogeneity.p_value(statistics, moments.sizes)

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from fairm_stats._typing import Ints, Mask
-from fairm_stats.core.drift import Change, Regressions, residual_p_values
+from fairm_stats.core.drift import SIGNIFICANT, Change, Regressions, residual_p_values
 from fairm_stats.core.findings import Family
 from fairm_stats.core.lasso import Lasso
 from fairm_stats.core.path import Fit
@@ -25,7 +25,6 @@ from fairm_stats.methods.strict import strict
 _TERM_PRICE = 30  # a term's drift is negligible if it is this many times less than its gain
 _SUSPECT_PRICE = 300  # the same for a term that looks spurious, and does drift
 _SET_PRICE = 8  # the pooled fit must gain this many times its extra drift
-_SIGNIFICANT = 3  # standard errors
 _LEVEL = 0.01  # of the tests that call residuals unlike, or a term's link with y suspect
 _WORTHWHILE = 0.02  # the share of risk for which the paper's guarantees are given up
 _MAX_SEARCHED = 50  # terms
@@ -121,7 +120,7 @@ def _stable_subset(compare: _Compare, free: frozenset[int], price: float) -> fro
 
     def harm(term: int, others: frozenset[int]) -> float:
         change = compare(others - {term}, others | {term})
-        return change.drift / (_SIGNIFICANT * change.noise + max(change.gain, 0) / price)
+        return change.drift / (SIGNIFICANT * change.noise + max(change.gain, 0) / price)
 
     chosen = free
     while chosen and (worst := max((harm(term, chosen), term) for term in chosen))[0] > 1:
@@ -165,7 +164,7 @@ def _overwhelming(change: Change) -> bool:
 
 def _is_steady(change: Change) -> bool:
     """Say whether the drift is within chance."""
-    return change.drift < _SIGNIFICANT * change.noise
+    return change.drift < SIGNIFICANT * change.noise
 
 
 def _beats_pooling(linear: Lasso, terms: Terms, chosen: Mask, everything: Ints) -> bool:

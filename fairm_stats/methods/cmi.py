@@ -7,13 +7,12 @@ from itertools import combinations
 import numpy as np
 
 from fairm_stats._typing import Mask
-from fairm_stats.core.drift import Change, Regressions
+from fairm_stats.core.drift import SIGNIFICANT, Change, Regressions
 from fairm_stats.core.lasso import Lasso
 from fairm_stats.core.terms import Terms
 
 MAX_EXACT = 12  # terms
 _MAX_GREEDY = 50
-_SIGNIFICANT = 3  # standard errors
 
 _Test = Callable[[frozenset[int]], tuple[float, float]]
 _Adding = Callable[[frozenset[int], int], Change]
@@ -56,7 +55,7 @@ def _with_steady_slopes(pool: frozenset[int], adding: _Adding) -> frozenset[int]
     chosen: frozenset[int] = frozenset()
     while True:
         changes = {term: adding(chosen, term) for term in pool - chosen}
-        gains = {t: c.gain for t, c in changes.items() if c.slope_drift < _SIGNIFICANT * c.noise}
+        gains = {t: c.gain for t, c in changes.items() if c.slope_drift < SIGNIFICANT * c.noise}
         if max(gains.values(), default=0) <= 0:
             return chosen
         chosen |= {max(gains, key=gains.__getitem__)}
