@@ -12,7 +12,7 @@ demo: $(VENV)/.has-plot
 	$(BIN)/python vignettes/quickstart.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check $(SOURCES)

@@ -3,10 +3,8 @@
 import os
 from typing import Any
 
-from fairm_stats import rivals
-from fairm_stats.core.progress import showing
-from fairm_stats.model import FAIRM
-from fairm_stats.options import Seed
+from fairm_stats.model import FAIRM, read_design, results_of, run
+from fairm_stats.options import Options, Seed, one_of
 from fairm_stats.results import storage
 from fairm_stats.results.fairm import FAIRMResults
 from fairm_stats.results.rival import RivalResults
@@ -125,9 +123,8 @@ def erm(
     RivalResults
         The fit.
     """
-    model = FAIRM.from_formula(formula, data, env, family=family, missing=missing, subset=subset)
-    with showing(progress):
-        return rivals.fit_erm(model, alpha=alpha, rng=rng)
+    design = read_design(formula, data, env, family, missing, subset)
+    return run(design, Options.checked("erm", alpha, rng), progress)
 
 
 def maximin(
@@ -159,9 +156,9 @@ def maximin(
     RivalResults
         The fit.
     """
-    model = FAIRM.from_formula(formula, data, env, family=family, missing=missing, subset=subset)
-    with showing(progress):
-        return rivals.fit_maximin(model, alpha=alpha, rng=rng, rule=rule)
+    one_of("rule", rule, ("mix", "worst"))
+    design = read_design(formula, data, env, family, missing, subset)
+    return run(design, Options.checked("maximin", alpha, rng, rule=rule), progress)
 
 
 def cmi(
@@ -194,9 +191,8 @@ def cmi(
     RivalResults
         The fit.
     """
-    model = FAIRM.from_formula(formula, data, env, family=family, missing=missing, subset=subset)
-    with showing(progress):
-        return rivals.fit_cmi(model, alpha=alpha, rng=rng, sig_level=sig_level)
+    design = read_design(formula, data, env, family, missing, subset)
+    return run(design, Options.checked("cmi", alpha, rng, sig_level), progress)
 
 
 def load(path: str | os.PathLike[str]) -> FAIRMResults | RivalResults:
@@ -214,13 +210,4 @@ def load(path: str | os.PathLike[str]) -> FAIRMResults | RivalResults:
     FAIRMResults or RivalResults
         The fit, without its training rows.
     """
-    try:
-        kind, state, attributes = storage.read(path)
-        classes: dict[str, Any] = {"fairm": FAIRMResults, "rival": RivalResults}
-        return classes[kind]._restore(FAIRM._from_state(state), attributes)
-    except (KeyError, TypeError, AttributeError) as error:
-        if not isinstance(path, str | os.PathLike):
-            raise
-        raise ValueError(
-            f"'{path}' is damaged ({error!r}). Save or copy the model again."
-        ) from error
+    return results_of(storage.read(path))

@@ -1,26 +1,19 @@
 """Set fits side by side, on test data or on one held-out environment at a time."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fairm_stats import options, rivals
-from fairm_stats.core.progress import showing, track
-from fairm_stats.design import Labelled
-from fairm_stats.model import FAIRM
+from fairm_stats import fitting, options
+from fairm_stats.formula.encoder import Labelled
+from fairm_stats.formula.partitioned import in_memory
+from fairm_stats.model import checked, read_design
+from fairm_stats.progress import showing, track
 from fairm_stats.results.base import Results
 
-_METHODS: dict[str, Callable[..., Results]] = {
-    "fairm": FAIRM.fit,
-    "strict": partial(FAIRM.fit, method="strict"),
-    "paper": partial(FAIRM.fit, method="paper"),
-    "erm": rivals.fit_erm,
-    "maximin": rivals.fit_maximin,
-    "cmi": rivals.fit_cmi,
-}
+_METHODS = ("fairm", "strict", "paper", "erm", "maximin", "cmi")
 
 
 def compare(results: Mapping[str, Results], data: Any = None, *, env: Any = None) -> pd.DataFrame:
@@ -97,8 +90,9 @@ def cross_validate(
     names = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
     for name in names or [""]:
         options.one_of("Each of methods", name, list(_METHODS))
-    model = FAIRM.from_formula(formula, data, env, family=family, missing=missing, subset=subset)
-    design, labels = model._rows("cross_validate"), model._encoder.layout.env_labels
+    design = in_memory(read_design(formula, data, env, family, missing, subset), "cross_validate")
+    sample, layout = design.sample, design.encoder.layout
+    labels = layout.env_labels
     if len(labels) < 3:
         raise ValueError(
             "cross_validate needs three environments or more, so that two remain to fit on. "
@@ -108,11 +102,12 @@ def cross_validate(
     with showing(progress):
         left_out = track(labels, "environments left out")
     for code, label in enumerate(left_out):
-        out = design.env == code
-        training = model._on_rows(~out)
-        test = Labelled(design.y[out], design.X[out], np.zeros(out.sum(), int), (label,), 0)
+        out = sample.env == code
+        training = checked(design.take(~out))
+        test = Labelled(sample.y[out], sample.X[out], np.zeros(out.sum(), int), (label,), 0)
         for name in names:
-            parts[name].append(_METHODS[name](training, alpha=alpha, rng=rng)._score(test))
+            chosen = options.Options.checked("auto" if name == "fairm" else name, alpha, rng)
+            parts[name].append(fitting.fit(training, chosen).score(test, layout.env_name))
     scores = {name: pd.concat(frames) for name, frames in parts.items()}
     return pd.concat(scores, names=["method"]) if by_env else _worst_cases(scores)
 

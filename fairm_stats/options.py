@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,6 +12,28 @@ from fairm_stats.methods import paper
 from fairm_stats.methods.selection import Constant
 
 Seed = int | np.random.Generator | None
+
+
+@dataclass(frozen=True)
+class Options:
+    """A method and its settings. `paper_constants` checks those of Algorithm 1."""
+
+    method: str
+    alpha: float | str
+    seed: int
+    sig_level: float = 0.05
+    c0: Any = None
+    rho_m: Any = None
+    rho_d: Any = None
+    split: Any = None
+    rule: str = "mix"
+
+    @classmethod
+    def checked(
+        cls, method: str, alpha: Any, rng: Any, sig_level: Any = None, **more: Any
+    ) -> "Options":
+        """Read the user's arguments."""
+        return cls(method, _penalty(alpha), seed(rng), _level(sig_level), **more)
 
 
 def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
@@ -42,14 +65,14 @@ def is_binomial(family: Any) -> bool:
     return kind[0] == "Binomial"
 
 
-def penalty(alpha: Any) -> float | str:
+def _penalty(alpha: Any) -> float | str:
     """Read the Lasso penalty."""
     if isinstance(alpha, str) and alpha in ("cv", "theory"):
         return alpha
     return _number("alpha", alpha, lambda a: a >= 0, "'cv', 'theory' or a number from 0 up")
 
 
-def level(sig_level: Any) -> float:
+def _level(sig_level: Any) -> float:
     """Read a significance level."""
     if sig_level is None:
         return 0.05
@@ -73,10 +96,9 @@ def refuse(method: str, applies_to: str, **given: Any) -> None:
             )
 
 
-def paper_constants(
-    size: tuple[int, int, int], c0: Any, rho_m: Any, rho_d: Any, split: Any
-) -> dict[str, Constant]:
+def paper_constants(options: Options, *size: int) -> dict[str, Constant]:
     """Settle the constants of Algorithm 1, for data of `size` (p, K, N)."""
+    c0, rho_m, rho_d, split = options.c0, options.rho_m, options.rho_d, options.split
     constants, rate = {}, paper.rho_rate(*size)
     if rho_m is None or rho_d is None:
         constants["c0"] = Constant(paper.default_c0(*size[:2]), "default, for standardised data")

@@ -16,8 +16,8 @@ from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fairm_stats._typing import Floats, Mask
-from fairm_stats.core.folds import N_FOLDS
 from fairm_stats.model import FAIRM
+from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.options import Seed
 
 __all__ = ["FAIRMClassifier", "FAIRMRegressor", "InvariantSelector"]

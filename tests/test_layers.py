@@ -1,17 +1,15 @@
 """Imports run one way."""
 
 import ast
+import graphlib
 
 from tests.helpers import ROOT
 
 LAYERS = [
-    {"_typing", "_version", "exceptions"},
-    {"core"},
-    {"methods"},
-    {"diagnostics"},
-    {"design"},
-    {"results"},
-    {"model", "rivals", "options", "partitions"},
+    {"_typing", "_version", "exceptions", "progress"},
+    *({part} for part in ("moments", "lasso", "screen", "methods", "diagnostics", "transfer")),
+    *({part} for part in ("frames", "formula", "report", "results")),
+    {"model", "options", "fitting"},
     {"api", "sklearn", "comparison", "datasets", "__init__"},
 ]
 HEIGHT = {part: height for height, parts in enumerate(LAYERS) for part in parts}
@@ -30,10 +28,23 @@ def imports():
 
 def test_no_part_imports_a_higher_one():
     edges = {(part, name[1]) for part, name in imports() if name[0] == "fairm_stats"}
-    assert ("methods", "core") in edges
+    assert ("methods", "lasso") in edges
     assert {(a, b) for a, b in edges if HEIGHT[a] < HEIGHT[b]} == set()
 
 
 def test_patsy_and_celer_have_one_home_each():
     homes = {(name[0], part) for part, name in imports() if name[0] in ("patsy", "celer")}
-    assert homes == {("patsy", "design"), ("celer", "core")}
+    assert homes == {("patsy", "formula"), ("celer", "lasso")}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = (ROOT / "fairm_stats").rglob("[!_]*.py")
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in paths}
+    graph = {module: set() for module in modules}
+    for module, path in modules.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                names = {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+                graph[module] |= names & modules.keys()
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # raises on a circle
+    assert order.index("fairm_stats.formula.encoder") < order.index("fairm_stats.formula.state")

@@ -7,7 +7,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
-from fairm_stats import FAIRM, cmi, cross_validate, erm, fairm, load, maximin, partitions
+from fairm_stats import FAIRM, cmi, cross_validate, erm, fairm, load, maximin
+from fairm_stats.moments import partitions
 from tests.helpers import clinics
 
 dd = pytest.importorskip("dask.dataframe")

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.special import expit
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.core.logistic import log_loss
-from fairm_stats.core.moments import Moments
-from fairm_stats.core.path import Fit
-from fairm_stats.core.sums import Y, group_rows
+from fairm_stats.lasso.logistic import log_loss
+from fairm_stats.lasso.path import Fit
+from fairm_stats.moments.moments import Moments
+from fairm_stats.moments.sums import Y, group_rows
 
 _ROWS_PER_BIN = 50
 _MAX_BINS = 10
@@ -55,10 +55,10 @@ def scores(y: Floats, eta: Floats, env: Ints, binomial: bool) -> list[dict[str, 
 
 def scores_from_moments(moments: Moments, fit: Fit) -> list[dict[str, float]]:
     """Score a linear fit on its training data without the rows, so without binning."""
-    unit = np.sqrt(moments.levels.variance[-1])
+    unit = np.sqrt(moments.scaling.variance[-1])
     v = np.append(-fit.coef[fit.support], unit)
     means, scatter = moments.env_scatter(np.append(fit.support, Y))
-    biases = means @ v + moments.levels.mean[-1] - fit.intercept
+    biases = means @ v + moments.scaling.mean[-1] - fit.intercept
     risks = scatter @ v @ v / moments.sizes + biases**2
     return [
         {"n": n, "risk": risk, "bias": bias, "calibration": np.nan}

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fairm_stats.core.drift import residual_p_values
-from fairm_stats.core.findings import Finding, column_family, second_family
-from fairm_stats.core.lasso import Lasso
-from fairm_stats.core.retest import retest
-from fairm_stats.core.screen import column_statistics
-from fairm_stats.core.terms import Terms
+from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.methods.selection import Selection
+from fairm_stats.screen.columns import column_statistics
+from fairm_stats.screen.drift import residual_p_values
+from fairm_stats.screen.findings import Finding, column_tests, second_tests
+from fairm_stats.screen.retest import retest
+from fairm_stats.screen.terms import Terms
 
 _LEVEL = 0.05  # fixed, so that a lax screen cannot earn a kinder verdict
 _GREY_LEVEL = 0.5
@@ -134,15 +134,15 @@ def _second_test(
     spurious column hides, so the zone starts no lower than three times the null mean, K - 1.
     """
     used = terms.holding(selection.winner.fit.support) & selection.screened.terms
-    family = second_family(lasso.moments, terms, used, _LEVEL)
-    lax = replace(family, sig_level=_GREY_LEVEL)
-    start = min(max(lax.threshold, 3 * (len(family.sizes) - 1)), family.threshold)
-    return retest(lasso.moments, terms, used, family, selection.findings), start
+    tests = second_tests(lasso.moments, terms, used, _LEVEL)
+    lax = replace(tests, sig_level=_GREY_LEVEL)
+    start = min(max(lax.threshold, 3 * (len(tests.sizes) - 1)), tests.threshold)
+    return retest(lasso.moments, terms, used, tests, selection.findings), start
 
 
 def _count_unequal(lasso: Lasso, terms: Terms) -> int:
-    columns, family = np.flatnonzero(terms.tested), column_family(lasso.moments, terms, _LEVEL)
+    columns, tests = np.flatnonzero(terms.tested), column_tests(lasso.moments, terms, _LEVEL)
     statistics = [
-        column_statistics(lasso.moments, columns, t, family)[0] for t in ("mean", "variance")
+        column_statistics(lasso.moments, columns, t, tests)[0] for t in ("mean", "variance")
     ]
-    return int(terms.holding(columns[np.maximum(*statistics) > family.threshold]).sum())
+    return int(terms.holding(columns[np.maximum(*statistics) > tests.threshold]).sum())

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import expit
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.core.lasso import Lasso
-from fairm_stats.core.path import Fit
-from fairm_stats.core.solver import least_squares
-from fairm_stats.core.sums import Y
+from fairm_stats.lasso.lasso import Lasso
+from fairm_stats.lasso.path import Fit
+from fairm_stats.lasso.solver import least_squares
+from fairm_stats.moments.sums import Y
 
 _ROWS_PER_COLUMN = 10  # rows, or rows of the rarer class, that make a column cheap to adjust for
 _MAX_NEIGHBOURS = 20
@@ -37,9 +37,9 @@ def debias(lasso: Lasso, fit: Fit, columns: Ints, targets: Ints) -> tuple[Floats
     if lasso.penalty.binomial:
         # Shrunken log-odds overstate the information in each row, and give intervals too narrow.
         errors = step_from(_unshrunk(lasso, fit))[1]
-    levels = lasso.moments.levels
-    level, slopes = fit.on_data_scale(levels)
-    scale = np.append(1, levels.scale[targets])
+    scaling = lasso.moments.scaling
+    level, slopes = fit.on_data_scale(scaling)
+    scale = np.append(1, scaling.scale[targets])
     return np.append(level, slopes[targets]) + shifts / scale, errors / scale
 
 
@@ -67,7 +67,7 @@ class _NewtonStep:
         self.n = n = len(residuals)
         self.sampled = n / moments.n
         self.zero = np.append(1.0, moments.origin(columns, intercept=False))
-        rate = moments.levels.mean[-1]
+        rate = moments.scaling.mean[-1]
         evidence = n * min(rate, 1 - rate) if lasso.penalty.binomial else n
         self.few = len(columns) * _ROWS_PER_COLUMN <= evidence
         self.in_base = np.append(self.intercept, self.few | (fit.coef[columns] != 0))
@@ -144,9 +144,9 @@ def _weighted_table(lasso: Lasso, fit: Fit, columns: Ints) -> tuple[Floats, Floa
     if n == moments.n:
         table[n] = residuals @ table[:n]
     else:  # the rows are a sample, but the moments give the gradient of all
-        v = np.append(-fit.coef[columns], np.sqrt(moments.levels.variance[-1]))
+        v = np.append(-fit.coef[columns], np.sqrt(moments.scaling.variance[-1]))
         covariances = moments.fold_grams(np.append(columns, Y)).sum(axis=0)[:-1] @ v / moments.n
-        bias = moments.levels.mean[-1] - fit.intercept
+        bias = moments.scaling.mean[-1] - fit.intercept
         table[n] = n * np.append(bias, covariances - origin * bias)
     return table, residuals
 

@@ -12,15 +12,15 @@ from dataclasses import replace
 import numpy as np
 
 from fairm_stats._typing import Ints, Mask
-from fairm_stats.core.drift import SIGNIFICANT, Change, Regressions, residual_p_values
-from fairm_stats.core.findings import Family
-from fairm_stats.core.lasso import Lasso
-from fairm_stats.core.path import Fit
-from fairm_stats.core.screen import column_statistics
-from fairm_stats.core.sums import Y
-from fairm_stats.core.terms import Terms
+from fairm_stats.lasso.lasso import Lasso
+from fairm_stats.lasso.path import Fit
 from fairm_stats.methods.selection import Candidate, Constant, Selection
 from fairm_stats.methods.strict import strict
+from fairm_stats.moments.sums import Y
+from fairm_stats.screen.columns import column_statistics
+from fairm_stats.screen.drift import SIGNIFICANT, Change, Regressions, residual_p_values
+from fairm_stats.screen.findings import Bonferroni
+from fairm_stats.screen.terms import Terms
 
 _TERM_PRICE = 30  # a term's drift is negligible if it is this many times less than its gain
 _SUSPECT_PRICE = 300  # the same for a term that looks spurious, and does drift
@@ -148,7 +148,7 @@ def _accounts_for_y(lasso: Lasso, fit: Fit, rest: Change) -> bool:
 def _suspects(lasso: Lasso, terms: Terms, dropped: Mask, screened: Selection) -> Mask:
     """Mark the dropped terms whose covariance with y varies."""
     columns = terms.to_test(dropped)
-    alone = Family(lasso.moments.sizes, _LEVEL, 1.0, 1)
+    alone = Bonferroni(lasso.moments.sizes, _LEVEL, 1.0, 1)
     statistics, _ = column_statistics(lasso.moments, columns, "link", alone)
     suspects = terms.holding(columns[statistics > alone.threshold])
     suspects[[t for t, f in screened.findings.items() if f.test == "partial link"]] = True
@@ -173,7 +173,7 @@ def _beats_pooling(linear: Lasso, terms: Terms, chosen: Mask, everything: Ints) 
     if not linear.is_informative(fit):
         return False
     change = _adding(linear, terms, fit, pooled)
-    gain = (fit.risk - pooled.risk) / linear.moments.levels.variance[-1]
+    gain = (fit.risk - pooled.risk) / linear.moments.scaling.variance[-1]
     # A set that misses most of what can be explained is no credible model, and commands no premium.
     price = _SET_PRICE if gain < linear.explained(fit) else 1
     return not _is_steady(change) and gain < price * change.drift

@@ -7,9 +7,9 @@ from itertools import combinations
 import numpy as np
 
 from fairm_stats._typing import Mask
-from fairm_stats.core.drift import SIGNIFICANT, Change, Regressions
-from fairm_stats.core.lasso import Lasso
-from fairm_stats.core.terms import Terms
+from fairm_stats.lasso.lasso import Lasso
+from fairm_stats.screen.drift import SIGNIFICANT, Change, Regressions
+from fairm_stats.screen.terms import Terms
 
 MAX_EXACT = 12  # terms
 _MAX_GREEDY = 50

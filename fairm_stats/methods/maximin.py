@@ -6,29 +6,31 @@ import numpy as np
 from scipy import optimize
 
 from fairm_stats._typing import Floats
-from fairm_stats.core.lasso import Lasso
-from fairm_stats.core.logistic import LogisticFits
-from fairm_stats.core.path import Fit
-from fairm_stats.core.progress import track
-from fairm_stats.core.sample import Sample
-from fairm_stats.core.solver import solve_lasso
-from fairm_stats.core.terms import Terms
+from fairm_stats.lasso.lasso import Lasso
+from fairm_stats.lasso.logistic import LogisticFits
+from fairm_stats.lasso.path import Fit
+from fairm_stats.lasso.solver import solve_lasso
+from fairm_stats.moments.sample import Sample
+from fairm_stats.progress import track
+from fairm_stats.screen.terms import Terms
 
 _LEAST_WEIGHT = 1e-6  # keeps every environment's columns in the weighted problem
 
 
 def mix(lasso: Lasso, terms: Terms, sample: Sample, seed: int) -> tuple[Fit, Floats]:
     """Return the convex mix of per-environment Lassos with the least variance, and its weights."""
-    moments, levels = lasso.moments, lasso.moments.levels
+    moments, scaling = lasso.moments, lasso.moments.scaling
     columns = np.flatnonzero(terms.fitted)
     rules, converged = [], True
     for env in track(range(len(moments.sizes)), "environments"):
-        local = sample.take(sample.env == env).lasso(lasso.penalty, seed)
-        own = local.moments.levels
+        local = Lasso(
+            sample.take(sample.env == env).moments(seed, lasso.penalty.binomial), lasso.penalty
+        )
+        own = local.moments.scaling
         fit = local.fit(columns[~own.constant[columns]])
         level, slopes = fit.on_data_scale(own)
         rules.append(
-            np.append(slopes * np.sqrt(levels.variance[:-1]), level + slopes @ levels.mean[:-1])
+            np.append(slopes * np.sqrt(scaling.variance[:-1]), level + slopes @ scaling.mean[:-1])
         )
         converged &= fit.converged
     coefs, intercepts = np.array(rules)[:, :-1], np.array(rules)[:, -1]
@@ -41,7 +43,7 @@ def mix(lasso: Lasso, terms: Terms, sample: Sample, seed: int) -> tuple[Fit, Flo
     weights = optimize.nnls(np.vstack([root, np.ones(len(rules))]), np.eye(len(root) + 1)[-1])[0]
     weights /= weights.sum()
     recentre = lasso.penalty.intercept and not lasso.penalty.binomial
-    intercept = levels.mean[-1] if recentre else weights @ intercepts
+    intercept = scaling.mean[-1] if recentre else weights @ intercepts
     return Fit(weights @ coefs, intercept, converged=converged), weights
 
 
@@ -55,8 +57,8 @@ def least_worst(lasso: Lasso, terms: Terms) -> tuple[Fit, Floats]:
     columns = np.flatnonzero(terms.fitted)
     origin = moments.origin(columns, intercept)
     z, y = moments.rows(columns) - origin, moments.response()
-    unit = 1.0 if binomial else float(np.sqrt(moments.levels.variance[-1]))
-    centre = moments.levels.mean[-1] if intercept and not binomial else 0.0
+    unit = 1.0 if binomial else float(np.sqrt(moments.scaling.variance[-1]))
+    centre = moments.scaling.mean[-1] if intercept and not binomial else 0.0
     pooled = lasso.fit(columns)
     alpha = pooled.alpha / unit if len(columns) else 0.0
     y, b = (y - centre) / unit, pooled.coef[columns] / unit

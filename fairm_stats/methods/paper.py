@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.core.cliques import has_anchor
-from fairm_stats.core.findings import Finding, strongest_by_term
-from fairm_stats.core.lasso import Lasso
-from fairm_stats.core.pairs import BLOCK
-from fairm_stats.core.progress import track
-from fairm_stats.core.sample import Sample
-from fairm_stats.core.sums import Y, group_rows
-from fairm_stats.core.terms import Terms
+from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.methods.selection import Candidate, Constant, Selection
+from fairm_stats.moments.sample import Sample
+from fairm_stats.moments.sums import Y, group_rows
+from fairm_stats.progress import track
+from fairm_stats.screen.cliques import has_anchor
+from fairm_stats.screen.findings import Finding, strongest_by_term
+from fairm_stats.screen.pairs import BLOCK
+from fairm_stats.screen.terms import Terms
 
 _C0 = 2.0
 _FEW_COLUMNS = 10
@@ -46,7 +46,7 @@ def paper(
 ) -> Selection:
     """Run the three steps: `lasso` holds the first part of the rows, `held_out` the second."""
     rho_m, rho_d = constants["rho_m"].value, constants["rho_d"].value
-    table = _Table(lasso)
+    table = PaperStatistics(lasso)
 
     findings = strongest_by_term(table.findings(np.flatnonzero(terms.tested), Y, rho_m), terms)
     passing = terms.mark(term for term, finding in findings.items() if not finding.fails)
@@ -55,7 +55,7 @@ def paper(
     candidates = []
     for chosen, origin in track(_candidate_sets(conflicts, passing), "candidates"):
         fit = lasso.fit(terms.to_fit(chosen))
-        level, slopes = fit.on_data_scale(lasso.moments.levels)
+        level, slopes = fit.on_data_scale(lasso.moments.scaling)
         eta = level + held_out.X[:, fit.support] @ slopes[fit.support]
         risk = float(lasso.losses(held_out.y, eta).mean())
         candidates.append(Candidate(chosen, origin, replace(fit, risk=risk)))
@@ -70,7 +70,7 @@ def paper(
     return Selection(winner, candidates, winner, anchored, findings, constants)
 
 
-def _conflicts(table: "_Table", terms: Terms, columns: Ints, rho_d: float) -> Mask:
+def _conflicts(table: "PaperStatistics", terms: Terms, columns: Ints, rho_d: float) -> Mask:
     """Mark the pairs of terms with some ``|D_jk| > rho_D``."""
     conflicts = np.zeros((terms.count, terms.count), dtype=bool)
     blocks = [columns[start : start + BLOCK] for start in range(0, len(columns), BLOCK)]
@@ -99,7 +99,7 @@ def _candidate_sets(conflicts: Mask, passing: Mask) -> list[tuple[Mask, str]]:
     return list(sets.values()) or [(passing, "empty set")]
 
 
-class _Table:
+class PaperStatistics:
     """The first part of the rows, scaled, and centred if the model has an intercept."""
 
     def __init__(self, lasso: Lasso) -> None:
@@ -108,6 +108,7 @@ class _Table:
         self.shares = self.moments.sizes / self.moments.n
 
     def columns(self, a: Ints) -> Floats:
+        """Return columns of the table."""
         return self.moments.rows(a) - self.moments.origin(np.where(a == Y, -1, a), self.intercept)
 
     def variability(self, a: Ints, b: Ints) -> Floats:

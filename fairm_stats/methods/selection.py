@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from fairm_stats._typing import Mask
-from fairm_stats.core.findings import Finding
-from fairm_stats.core.path import Fit
+from fairm_stats.lasso.path import Fit
+from fairm_stats.screen.findings import Finding
 
 
 class Constant(NamedTuple):

@@ -3,14 +3,14 @@
 import numpy as np
 
 from fairm_stats._typing import Mask
-from fairm_stats.core.cliques import greedy_set, has_anchor, maximal_sets
-from fairm_stats.core.findings import Family, column_family, pair_family, second_family
-from fairm_stats.core.lasso import Lasso
-from fairm_stats.core.pairs import explain_conflict, screen_pairs
-from fairm_stats.core.retest import retest
-from fairm_stats.core.screen import screen_columns
-from fairm_stats.core.terms import Terms
+from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.methods.selection import Candidate, Constant, Selection
+from fairm_stats.screen.cliques import greedy_set, has_anchor, maximal_sets
+from fairm_stats.screen.columns import screen_columns
+from fairm_stats.screen.findings import Bonferroni, column_tests, pair_tests, second_tests
+from fairm_stats.screen.pairs import explain_conflict, screen_pairs
+from fairm_stats.screen.retest import retest
+from fairm_stats.screen.terms import Terms
 
 _MAX_CANDIDATES = 16
 
@@ -18,19 +18,19 @@ _MAX_CANDIDATES = 16
 def strict(lasso: Lasso, terms: Terms, sig_level: float) -> Selection:
     """Fit the best conflict-free set of the terms that pass every test."""
     moments = lasso.moments
-    singles = column_family(moments, terms, sig_level)
+    singles = column_tests(moments, terms, sig_level)
     findings = screen_columns(moments, terms, singles)
     passing = terms.mark(term for term, finding in findings.items() if not finding.fails)
 
     columns = terms.to_test(passing)
-    pairs = pair_family(moments, columns, sig_level)
+    pairs = pair_tests(moments, columns, sig_level)
     conflicts = screen_pairs(moments, terms, columns, pairs)
 
     while True:
         candidates = _candidates(lasso, terms, conflicts, passing & ~conflicts.diagonal())
         winner = _best(candidates, lasso, terms)
         used = terms.holding(winner.fit.support)
-        second = second_family(moments, terms, used, sig_level)
+        second = second_tests(moments, terms, used, sig_level)
         retested = retest(moments, terms, used, second, findings)
         failed = {term: finding for term, finding in retested.items() if finding.fails}
         if not failed:
@@ -77,13 +77,13 @@ def _best(candidates: list[Candidate], lasso: Lasso, terms: Terms) -> Candidate:
     return max(tied, key=lambda c: np.abs(lasso.moments.correlations[terms.to_test(c.terms)]).sum())
 
 
-def _describe(family: Family, what: str) -> Constant:
-    if not family.count:
+def _describe(tests: Bonferroni, what: str) -> Constant:
+    if not tests.count:
         return Constant(np.nan, f"no {what} to test")
-    how = f"{family.share:.0%} of sig_level over {family.count:,} tests: {what}"
-    return Constant(family.threshold, how)
+    how = f"{tests.share:.0%} of sig_level over {tests.count:,} tests: {what}"
+    return Constant(tests.threshold, how)
 
 
-def _as_rho(family: Family) -> float:
+def _as_rho(tests: Bonferroni) -> float:
     """Convert a threshold to the paper's bias-corrected scale, for a product of variance 1."""
-    return (family.threshold - len(family.sizes) + 1) / family.sizes.sum()
+    return (tests.threshold - len(tests.sizes) + 1) / tests.sizes.sum()

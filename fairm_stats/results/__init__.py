@@ -1,1 +1,1 @@
-"""Results classes and their reports, plots and files."""
+"""The record of a fit, the results classes that read it, and its file."""

@@ -3,30 +3,27 @@
 from __future__ import annotations
 
 import os
-from abc import ABC, abstractmethod
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 from fairm_stats._typing import Floats
-from fairm_stats.core.lasso import Lasso
-from fairm_stats.core.path import Fit
-from fairm_stats.design import Labelled, Layout, is_dask_frame
-from fairm_stats.diagnostics.calibration import scores, scores_from_moments
-from fairm_stats.exceptions import ConvergenceWarning, warn
-from fairm_stats.methods.selection import Constant
-from fairm_stats.results import plots, storage
-from fairm_stats.results.report import Summary
+from fairm_stats.formula.encoder import Labelled
+from fairm_stats.frames.table import is_dask_frame
+from fairm_stats.report import plots
+from fairm_stats.report.layout import Summary
+from fairm_stats.results import storage
+from fairm_stats.results.record import Record
+from fairm_stats.results.summary import summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class Results(ABC):
+class Results:
     """A fitted linear or logistic rule.
 
     Attributes
@@ -41,80 +38,41 @@ class Results(ABC):
         The number of complete rows.
     converged : bool
         Whether the solver reached its tolerance.
+    invariant_set : list of str
+        The design columns that the fit could use.
     tuning : DataFrame
         Every constant used: its ``value`` and ``how`` it was chosen.
     """
 
-    _kind: ClassVar[str]  # names the class in a saved file
-    # The attributes that outlive the training rows. Less any leading underscore, their names are
-    # keys of the file format. The summaries are among them, so that an old file needs none of the
-    # code that worded it.
-    _kept: ClassVar[tuple[str, ...]] = (
-        "method",
-        "params",
-        "nobs",
-        "converged",
-        "tuning",
-        "invariant_set",
-        "_training_scores",
-        "_short_summary",
-        "_full_summary",
-    )
-
-    def __init__(
-        self, model: Any, method: str, lasso: Lasso, fit: Fit, constants: dict[str, Constant]
-    ) -> None:
-        self.model, self.method = model, method
-        self._state: dict[str, Any] = {"lasso": lasso, "fit": fit}
-        level, slopes = fit.on_data_scale(lasso.moments.levels)
-        values = np.append(level, slopes[: len(self._layout.columns)]) + 0.0  # no negative zeros
-        self.params = pd.Series(values[0 if self._layout.intercept else 1 :], model.exog_names)
-        self.nobs = int(model.nobs)
-        self.converged = bool(fit.converged)
-        self.tuning = pd.DataFrame(constants.values(), list(constants), ["value", "how"])
-        if not self.converged:
-            warn(
-                "The solver did not converge, so the coefficients may be inexact. The usual causes "
-                "are nearly collinear columns or separable classes; try a larger alpha.",
-                ConvergenceWarning,
-            )
+    def __init__(self, record: Record, model: Any, model_without_rows: Any) -> None:
+        self._record, self.model, self._model_without_rows = record, model, model_without_rows
+        self.method, self.params, self.nobs = record.method, record.params, record.nobs
+        self.converged, self.tuning = record.converged, record.tuning
+        self.invariant_set = record.invariant_set
 
     def __repr__(self) -> str:
         return (
             f"<{type(self).__name__}: {self.method}, {len(self.selected)} of "
-            f"{len(self._layout.columns)} columns in use; see .summary()>"
+            f"{len(self._record.layout.columns)} columns in use; see .summary()>"
         )
-
-    @property
-    def _layout(self) -> Layout:
-        return self.model._encoder.layout
-
-    @property
-    def _binomial(self) -> bool:
-        return self._layout.classes is not None
 
     @property
     def selected(self) -> list[str]:
         """The design columns with a non-zero coefficient."""
-        slopes = self.params.iloc[int(self._layout.intercept) :]
-        return list(slopes.index[slopes != 0])
+        return self._record.selected
 
     @property
     def fittedvalues(self) -> pd.Series:
         """Predictions for the training rows; probabilities for a binary response."""
-        design = self.model._rows("fittedvalues")
-        return pd.Series(_response(self._rule, self._binomial, design.X), design.index)
+        design = self._record.design("fittedvalues")
+        return pd.Series(
+            _response(self._record.rule, self._record.binomial, design.sample.X), design.index
+        )
 
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
-        return self.model._rows("resid").y - self.fittedvalues
-
-    @property
-    def _rule(self) -> Floats:
-        """The intercept, 0 if there is none, and the slopes."""
-        values = self.params.to_numpy()
-        return values if self._layout.intercept else np.append(0.0, values)
+        return self._record.design("resid").sample.y - self.fittedvalues
 
     def predict(self, exog: Any = None) -> Any:
         """Predict the response, or the probability of the event.
@@ -132,10 +90,10 @@ class Results(ABC):
         """
         if exog is None:
             return self.fittedvalues
-        rule = partial(_response, self._rule, self._binomial)
+        rule = partial(_response, self._record.rule, self._record.binomial)
         if is_dask_frame(exog):
-            return self.model._encoder.map_lazy(exog, rule)
-        X, index = self.model._encoder.transform(exog)
+            return self._record.encoder.map_lazy(exog, rule)
+        X, index = self._record.encoder.transform(exog)
         return pd.Series(rule(X), index)
 
     def evaluate(self, data: Any = None, *, env: Any = None) -> pd.DataFrame:
@@ -158,8 +116,8 @@ class Results(ABC):
             also ``log_loss`` and ``error_rate``.
         """
         if data is None and env is None:
-            return self._training_scores.copy()
-        return self._score(self._labelled(data, env, "evaluate"), env)
+            return self._record.training_scores.copy()
+        return self._record.score(self._labelled(data, env, "evaluate"), self._group_name(env))
 
     def _labelled(self, data: Any, env: Any, purpose: str) -> Labelled:
         if is_dask_frame(data):
@@ -167,36 +125,15 @@ class Results(ABC):
                 f"{purpose} needs data in memory. Pass data.sample(frac=...).compute()."
             )
         if data is not None:
-            return self.model._encoder.labelled(data, env)
+            return self._record.encoder.labelled(data, env)
         if env is not None:
             raise ValueError("env names groups of the rows in data. Pass data too.")
-        design = self.model._rows(f"{purpose} without data")
-        return Labelled(design.y, design.X, design.env, self._layout.env_labels, 0)
-
-    def _score(self, rows: Labelled, env: Any = None) -> pd.DataFrame:
-        table = scores(rows.y, _linear(self._rule, rows.X), rows.env, self._binomial)
-        return pd.DataFrame(table, pd.Index(rows.env_labels, name=self._group_name(env)))
+        return self._record.training_rows(f"{purpose} without data")
 
     def _group_name(self, env: Any) -> str:
-        return self._layout.env_name if env is None else env if isinstance(env, str) else "env"
-
-    @cached_property
-    def _training_scores(self) -> pd.DataFrame:
-        if not self.model._partitioned:
-            return self._score(self._labelled(None, None, "evaluate"))
-        table = scores_from_moments(self._state["lasso"].moments, self._state["fit"])
-        return pd.DataFrame(table, pd.Index(self._layout.env_labels, name=self._layout.env_name))
-
-    @abstractmethod
-    def _summarise(self, full: bool) -> Summary: ...
-
-    @cached_property
-    def _short_summary(self) -> Summary:
-        return self._summarise(False)
-
-    @cached_property
-    def _full_summary(self) -> Summary:
-        return self._summarise(True)
+        return (
+            self._record.layout.env_name if env is None else env if isinstance(env, str) else "env"
+        )
 
     def summary(self, *, full: bool = False) -> Summary:
         """Describe the fit.
@@ -214,7 +151,7 @@ class Results(ABC):
         Summary
             Prints as text, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return self._full_summary if full else self._short_summary
+        return summarise(self._record, full)
 
     def plot_environments(
         self, data: Any = None, *, env: Any = None, ax: Axes | None = None
@@ -243,14 +180,14 @@ class Results(ABC):
             Where to draw; by default a new figure.
         """
         rows = self._labelled(data, env, "plot_calibration")
-        predicted = _response(self._rule, self._binomial, rows.X)
-        return plots.calibration(rows, predicted, self._layout.response, self._group_name(env), ax)
+        predicted = _response(self._record.rule, self._record.binomial, rows.X)
+        return plots.calibration(
+            rows, predicted, self._record.layout.response, self._group_name(env), ax
+        )
 
     def remove_data(self) -> None:
         """Drop the training rows. Predictions, the tables and the summary remain."""
-        for name in self._kept:
-            getattr(self, name)
-        self._state, self.model = {}, self.model._without_data()
+        self._record, self.model = storage.without_rows(self._record), self._model_without_rows
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, without its training rows, to a file that `load` opens.
@@ -260,20 +197,9 @@ class Results(ABC):
         path : str or path
             The file. It is replaced in one step, or not at all.
         """
-        attributes = {name.lstrip("_"): getattr(self, name) for name in self._kept}
-        storage.write(path, self._kind, self.model._to_state(), attributes)
-
-    @classmethod
-    def _restore(cls, model: Any, attributes: dict[str, Any]) -> Any:
-        results = cls.__new__(cls)
-        kept = {name: attributes[name.lstrip("_")] for name in cls._kept}
-        vars(results).update(kept, model=model, _state={})
-        return results
-
-
-def _linear(rule: Floats, X: Floats) -> Floats:
-    return rule[0] + X @ rule[1:]
+        storage.write(path, self._record)
 
 
 def _response(rule: Floats, binomial: bool, X: Floats) -> Floats:
-    return expit(_linear(rule, X)) if binomial else _linear(rule, X)
+    eta = rule[0] + X @ rule[1:]
+    return expit(eta) if binomial else eta

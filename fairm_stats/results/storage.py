@@ -5,7 +5,7 @@ import math
 import os
 import shutil
 import uuid
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,23 +13,46 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats._version import __version__
-from fairm_stats.design import portable
 from fairm_stats.diagnostics.diversity import Diversity
-from fairm_stats.results.report import Summary, Table
+from fairm_stats.formula import portable, state
+from fairm_stats.report.layout import Summary, Table
+from fairm_stats.results.record import Record
+from fairm_stats.results.summary import summarise
 
 _FORMAT = "fairm-stats model"
 _VERSION = 1
 
 
-def write(
-    path: str | os.PathLike[str], kind: str, model: dict[str, Any], attributes: dict[str, Any]
-) -> None:
+# The keys of "results": fields of the record, then what is derived for every fit and for FAIRM.
+# Summaries are saved as worded, so that an old file needs none of the code that worded it.
+_FIELDS = ("method", "params", "nobs", "converged", "tuning", "invariant_set")
+_DERIVED = ("training_scores", "short_summary", "full_summary")
+_DERIVED_FOR_FAIRM = ("screening", "candidates", "rates", "diversity", "inference")
+
+
+def without_rows(record: Record) -> Record:
+    """Derive all that outlives the training rows, and drop them."""
+    if record.training is None:
+        return record
+    saved = {"short_summary": summarise(record, False), "full_summary": summarise(record, True)}
+    names = _DERIVED + _DERIVED_FOR_FAIRM * record.is_fairm
+    saved = {name: saved.get(name) or getattr(record, name) for name in names}
+    return replace(record, training=None, saved=saved)
+
+
+def write(path: str | os.PathLike[str], record: Record) -> None:
     """Write a temporary file beside `path`, and rename it once it is complete."""
+    model = {
+        "encoder": state.dump(record.encoder),
+        "nobs": record.nobs,
+        "n_missing": record.n_missing,
+    }
+    attributes = {name: getattr(record, name) for name in _FIELDS} | {**without_rows(record).saved}
     document = {
         "format": _FORMAT,
         "version": _VERSION,
         "written_by": __version__,
-        "kind": kind,
+        "kind": "fairm" if record.is_fairm else "rival",
         "model": model,
         "results": {name: _encode(value) for name, value in attributes.items()},
     }
@@ -52,8 +75,8 @@ def write(
         temporary.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], dict[str, Any]]:
-    """Return the three things that `write` was given."""
+def read(path: str | os.PathLike[str]) -> Record:
+    """Return the record in a file."""
     try:
         document = json.loads(Path(path).read_bytes())
     except ValueError:
@@ -63,13 +86,28 @@ def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], dict[str, A
         ) from None
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
         raise ValueError(f"'{path}' is JSON, but not a model written by save().")
+    try:
+        return _record(document, path)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(
+            f"'{path}' is damaged ({error!r}). Save or copy the model again."
+        ) from error
+
+
+def _record(document: dict[str, Any], path: str | os.PathLike[str]) -> Record:
     if document["version"] > _VERSION:
         raise ValueError(
             f"'{path}' has format version {document['version']}, newer than the version {_VERSION} "
             "that this release reads. Upgrade fairm-stats."
         )
     results = {name: _decode(value) for name, value in document["results"].items()}
-    return document["kind"], document["model"], results
+    names = _DERIVED + _DERIVED_FOR_FAIRM * (document["kind"] == "fairm")
+    return Record(
+        encoder=state.restore(document["model"]["encoder"]),
+        n_missing=document["model"]["n_missing"],
+        saved={name: results[name] for name in names},
+        **{name: results[name] for name in _FIELDS},
+    )
 
 
 def _encode(value: Any) -> Any:

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import special
 
 from fairm_stats.diagnostics.diversity import Diversity
-from fairm_stats.results.report import Summary, Table
+from fairm_stats.report.layout import Summary, Table
+from fairm_stats.results.record import Record
 
 _SCREENED_ROWS, _COEFFICIENT_ROWS, _ENVIRONMENT_ROWS = 6, 14, 12
 _DEPARTURES = {
@@ -20,8 +21,18 @@ _DEPARTURES = {
 _RIVALS = {"erm": "Pooled Lasso (ERM)", "maximin": "Maximin", "cmi": "Conditional mean invariance"}
 
 
-def of_fairm(res: Any, full: bool) -> Summary:
-    """Summarise `FAIRMResults`."""
+def summarise(record: Record, full: bool) -> Summary:
+    """Word the summary of a fit, or return the one that was saved with it."""
+    if record.training is None:
+        return record.saved["full_summary" if full else "short_summary"]
+    return (_of_fairm if record.is_fairm else _of_rival)(record, full)
+
+
+def _departure(res: Any) -> str:
+    return res.training.selection.departure
+
+
+def _of_fairm(res: Record, full: bool) -> Summary:
     counts = res.screening["status"].value_counts()
     failed = counts.get("dropped", 0) + counts.get("re-admitted", 0)
     facts = [
@@ -32,7 +43,7 @@ def of_fairm(res: Any, full: bool) -> Summary:
     if readmitted := counts.get("re-admitted", 0):
         notes.append(
             f"NOTE: FAIRM's guarantees do not cover this fit. It re-admits "
-            f"{_count(readmitted, 'column')} that failed the screen. {_DEPARTURES[res._departure]}"
+            f"{_count(readmitted, 'column')} that failed the screen. {_DEPARTURES[_departure(res)]}"
         )
     if not res.invariant_set:
         notes.append("NOTE: no column passed the screen, so the fit uses none.")
@@ -44,27 +55,26 @@ def of_fairm(res: Any, full: bool) -> Summary:
             _coefficients(res, full),
             _tuning(res.tuning),
             _rates(res.rates, res.diversity.verdict != "infeasible" and not readmitted),
-            _diversity(res.diversity, res.model.endog_names, res._binomial),
+            _diversity(res.diversity, res.layout.response, res.binomial),
         ],
     )
 
 
-def of_rival(res: Any, full: bool) -> Summary:
-    """Summarise `RivalResults`."""
+def _of_rival(res: Record, full: bool) -> Summary:
     names = [name for name in res.params.index if res.params[name] != 0]
     shown = names if full else names[: 2 * _COEFFICIENT_ROWS]
     coefficients = Table(
-        "Coefficients in use" + " (log-odds)" * res._binomial,
+        "Coefficients in use" + " (log-odds)" * res.binomial,
         ["column", "coef"],
         [[name, _number(res.params[name])] for name in shown],
         "lr",
         _more(len(names) - len(shown), ".params"),
     )
-    scores = res.evaluate().dropna(axis=1, how="all").sort_values("risk", ascending=False)
+    scores = res.training_scores.dropna(axis=1, how="all").sort_values("risk", ascending=False)
     worst = scores if full else scores.head(_ENVIRONMENT_ROWS)
     environments = Table(
         "Training environments, worst first",
-        [res._layout.env_name, *scores.columns],
+        [res.layout.env_name, *scores.columns],
         [[str(label), *map(_number, row)] for label, *row in worst.itertuples()],
         "l" + "r" * scores.shape[1],
         [
@@ -76,11 +86,11 @@ def of_rival(res: Any, full: bool) -> Summary:
     return Summary(f"{_RIVALS[res.method]} results", tables)
 
 
-def _header(res: Any, facts: list[tuple[str, str]], notes: list[str]) -> Table:
-    layout, sizes, risks = res._layout, res._training_scores["n"], res._training_scores["risk"]
+def _header(res: Record, facts: list[tuple[str, str]], notes: list[str]) -> Table:
+    layout, sizes, risks = res.layout, res.training_scores["n"], res.training_scores["risk"]
     family = "gaussian" if layout.classes is None else f"binomial, event = {layout.classes[1]}"
     span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if sizes.max() > sizes.min() else "")
-    missing = f" ({res.model._n_missing:,} dropped as missing)" if res.model._n_missing else ""
+    missing = f" ({res.n_missing:,} dropped as missing)" if res.n_missing else ""
     cells = [
         ("Response:", layout.response),
         ("Observations:", f"{res.nobs:,}{missing}"),
@@ -98,7 +108,7 @@ def _header(res: Any, facts: list[tuple[str, str]], notes: list[str]) -> Table:
     return Table("", [], rows, "llll", notes)
 
 
-def _screened(res: Any, full: bool) -> Table:
+def _screened(res: Record, full: bool) -> Table:
     screening = res.screening
     out = screening[screening["status"] != "invariant"].drop_duplicates("term")
     ratios = (out["statistic"] / out["threshold"]).where(out["status"] != "duplicate")
@@ -113,7 +123,7 @@ def _screened(res: Any, full: bool) -> Table:
     if len(shown) == screening["term"].nunique():
         notes = []
     if rows and res.method != "paper":
-        freedom = len(res._layout.env_labels) - 1
+        freedom = len(res.layout.env_labels) - 1
         notes.append(f"Where nothing varies, a statistic is about chi-squared on {freedom:,} df.")
     header = ["term", "status", "statistic", "threshold", "why"] if rows else []
     return Table(
@@ -121,10 +131,10 @@ def _screened(res: Any, full: bool) -> Table:
     )
 
 
-def _coefficients(res: Any, full: bool) -> Table:
-    has_intercept = res._layout.intercept
+def _coefficients(res: Record, full: bool) -> Table:
+    has_intercept = res.layout.intercept
     names = ["Intercept"] * has_intercept + res.selected
-    inference = res._selected_inference().reindex(names)
+    inference = res.inference_in_use.reindex(names)
     z = inference["estimate"] / inference["error"]
     if not full and len(names) > _COEFFICIENT_ROWS:
         strength = z.abs().fillna(0).to_numpy(copy=True)
@@ -143,11 +153,11 @@ def _coefficients(res: Any, full: bool) -> Table:
         for name, estimate, error in inference.itertuples()
     ]
     notes = _more(len(names) - len(rows), ".params", " with smaller |z|")
-    refuted = " (not so here)" * (res._departure == "no invariant model")
+    refuted = " (not so here)" * (_departure(res) == "no invariant model")
     notes.append(
         "* re-admitted. "
         * bool(readmitted)
-        + f"Predictions use coef{', in log-odds' * res._binomial}. The rest is the debiased Lasso "
+        + f"Predictions use coef{', in log-odds' * res.binomial}. The rest is the debiased Lasso "
         "with robust variances. It assumes independent rows and one sparse model in all "
         f"environments{refuted}, takes the screen as given, and is not adjusted for multiple tests."
     )

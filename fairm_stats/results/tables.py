@@ -5,10 +5,10 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from fairm_stats.core.findings import Finding
-from fairm_stats.core.terms import Terms
-from fairm_stats.design import Layout
+from fairm_stats.formula.encoder import Layout
 from fairm_stats.methods.selection import Selection
+from fairm_stats.screen.findings import Finding
+from fairm_stats.screen.terms import Terms
 
 _QUANTITIES = {
     "link": "covariance with {response}",

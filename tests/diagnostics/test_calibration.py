@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import logit
 
-from fairm_stats.core.moments import in_memory
-from fairm_stats.core.path import Fit
 from fairm_stats.diagnostics.calibration import calibration_curve, scores, scores_from_moments
-from tests.core.helpers import regression, seeded
+from fairm_stats.lasso.path import Fit
+from fairm_stats.moments.moments import in_memory
+from tests.numerical import regression, seeded
 
 
 def test_linear_scores_by_hand():

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from fairm_stats import fairm
-from tests.core.helpers import frame, regression, seeded
+from tests.numerical import frame, regression, seeded
 
 
 def fit(X, y, env, formula="y ~ .", **options):

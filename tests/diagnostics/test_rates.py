@@ -5,7 +5,7 @@ import pytest
 
 from fairm_stats import fairm
 from fairm_stats.diagnostics.rates import rates
-from tests.core.helpers import frame, regression
+from tests.numerical import frame, regression
 
 
 def test_rates_equal_the_papers_formulas():

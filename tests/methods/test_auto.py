@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fairm_stats import datasets, erm, fairm
-from tests.core.helpers import environments, frame, seeded
+from tests.numerical import environments, frame, seeded
 
 ENV = environments(*[400] * 4)
 

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from fairm_stats import EmptyInvariantSetWarning, cmi
-from tests.core.helpers import environments, frame, seeded
+from tests.numerical import environments, frame, seeded
 
 
 def causes_and_effects(n, p, shift):

@@ -3,7 +3,7 @@ import pytest
 from sklearn.linear_model import LassoCV
 
 from fairm_stats import erm
-from tests.core.helpers import frame, regression, seeded, sklearn_lasso
+from tests.numerical import frame, regression, seeded, sklearn_lasso
 
 
 @pytest.mark.parametrize(("n", "p"), [(600, 10), (150, 200)])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fairm_stats import fairm
-from tests.core.helpers import environments, frame, seeded
+from tests.numerical import environments, frame, seeded
 
 ENV = environments(200, 120, 160, 100)
 NUMERIC = [f"x{j}" for j in range(10)]

@@ -4,7 +4,7 @@ from scipy import optimize
 from scipy.special import expit
 
 from fairm_stats import maximin
-from tests.core.helpers import environments, frame, rule, seeded, sklearn_lasso
+from tests.numerical import environments, frame, rule, seeded, sklearn_lasso
 
 ENV = environments(150, 100, 60)
 SLOPES = np.array([[1.5, 1.0, 0, 0], [1.0, -1.0, 0.5, 0], [1.2, 0.2, -1.0, 0]])

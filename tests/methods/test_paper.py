@@ -3,11 +3,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fairm_stats import EmptyInvariantSetWarning, datasets, fairm, options
-from fairm_stats.core.lasso import Penalty
-from fairm_stats.core.sample import Sample
-from fairm_stats.methods.paper import _Table, held_out_rows
-from tests.core.helpers import environments, frame, rule, seeded
+from fairm_stats.lasso.lasso import Lasso, Penalty
+from fairm_stats.methods.paper import PaperStatistics, held_out_rows
+from fairm_stats.moments.sample import Sample
 from tests.methods.algorithm1 import algorithm1, rho
+from tests.numerical import environments, frame, rule, seeded
 
 ENV = environments(260, 200, 340)
 SIGN = np.array([1.0, -1.0, 1.0])[ENV]
@@ -84,7 +84,7 @@ def test_the_whole_matrix_d_equals_the_transcription():
     X, y = with_conflicts((2, 3))
     Z = (X - X.mean(axis=0)) / X.std(axis=0)
     parts = [(Z[rows], y[rows]) for rows in np.equal.outer(range(3), ENV)]
-    table = _Table(Sample(X, X[:, :0], y, ENV).lasso(Penalty(), 0))
+    table = PaperStatistics(Lasso(Sample(X, X[:, :0], y, ENV).moments(0, False), Penalty()))
     found = table.variability(np.arange(7), np.arange(7))
     assert_allclose(found, algorithm1(parts, parts, 0, 0, 1).D, rtol=0, atol=1e-12)
 

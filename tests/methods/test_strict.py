@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from fairm_stats import EmptyInvariantSetWarning, fairm
-from tests.core.helpers import environments, frame, seeded
+from tests.numerical import environments, frame, seeded
 
 ENV = environments(*[400] * 4)
 ODD = ENV == 2

@@ -7,7 +7,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from fairm_stats import cmi, datasets, erm, fairm, maximin
-from fairm_stats.results.latex import escape
+from fairm_stats.report.latex import escape
 from tests.helpers import clinics
 
 

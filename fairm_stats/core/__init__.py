@@ -1,1 +1,0 @@
-"""Numerical building blocks. They see arrays only."""

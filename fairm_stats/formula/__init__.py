@@ -1,0 +1,1 @@
+"""From a formula to terms to columns; the only user of patsy."""

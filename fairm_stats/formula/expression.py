@@ -1,0 +1,177 @@
+"""A piece of Python in a formula, such as ``np.log(x)`` or ``bs(age, df=4)``.
+
+patsy's EvalFactor looks names up anew at each use, so a missing column becomes a global variable.
+"""
+
+from __future__ import annotations
+
+import ast
+import importlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from types import CodeType, ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from fairm_stats.formula.names import BUILT_INS, Resolver
+from fairm_stats.formula.transforms import State
+from fairm_stats.frames.messages import listing
+from fairm_stats.frames.table import Table
+from fairm_stats.frames.values import is_numeric, tidy
+
+_MARKED_AS_FACTOR = type(patsy.builtins.C(None))
+
+
+class Result(NamedTuple):
+    """A value per row (a tidy Series, or a 2-D array), and what ``C()`` said about them."""
+
+    values: Any
+    marked: bool = False
+    contrast: Any = None
+    levels: Any = None
+
+
+class Expression:
+    """Code whose names were resolved once, at training.
+
+    Parameters
+    ----------
+    code : str
+        A Python expression.
+    known : collection of str
+        The columns of the data.
+    namespace : mapping
+        The caller's names. Only those that the code uses are kept, in `names`.
+    states : sequence of dict, optional
+        What each stateful call has learned, innermost first and then from the left.
+    """
+
+    def __init__(
+        self,
+        code: str,
+        known: Collection[str],
+        namespace: Mapping[str, Any],
+        states: Sequence[State] | None = None,
+    ) -> None:
+        tree = ast.parse(code, mode="eval").body
+        # Powers and products of integers overflow in silence.
+        self._as_floats = any(isinstance(node, ast.Pow | ast.Mult) for node in ast.walk(tree))
+        resolver = Resolver(known, namespace)
+        self._compiled = _compile(resolver.visit(tree))
+        self._calls = resolver.calls
+        self.code, self.columns, self.names = code, tuple(resolver.columns), resolver.names
+        self.states: list[State] = list(states or [{} for _ in self._calls])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        names = {
+            name: _Import(value.__name__) if isinstance(value, ModuleType) else value
+            for name, value in self.names.items()
+        }
+        return Expression, (self.code, self.columns, names, self.states)
+
+    def calls_at(self, depth: int) -> list[int]:
+        """List the stateful calls that have `depth` levels of such calls inside them."""
+        return [number for number, call in enumerate(self._calls) if call[2] == depth]
+
+    def summarise(self, number: int, table: Table) -> Any:
+        """Reduce some rows to what a stateful call learns from."""
+        transform, node, _ = self._calls[number]
+        call = ast.Call(ast.Name("__summarise__", ast.Load()), node.args, node.keywords)
+        return self._run(_compile(call), table, __summarise__=transform.summarise)
+
+    def learn(self, number: int, summaries: Sequence[Any]) -> None:
+        """Fix the state of a stateful call."""
+        with self._explained({}):
+            self.states[number] = self._calls[number][0].learn(summaries)
+
+    def evaluate(self, table: Table) -> Result:
+        """Compute the value for each row."""
+        found = self._run(self._compiled, table)
+        marked = isinstance(found, _MARKED_AS_FACTOR)
+        values = found.data if marked else found
+        if np.ndim(values) not in (1, 2) or len(values) != len(table):
+            raise ValueError(f"{self.code!r} must give one value for each row, but does not.")
+        in_order = pd.RangeIndex(len(table))
+        if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(in_order):
+            raise ValueError(f"{self.code!r} reorders the rows. Compute it in the data first.")
+        if np.ndim(values) == 2:
+            values = np.asarray(values)
+            if values.shape[1] == 1:
+                values = values[:, 0]
+            elif marked or not is_numeric(values):
+                raise ValueError(f"{self.code!r} gives several columns, which must be numbers.")
+        if np.ndim(values) == 1:
+            values = tidy(pd.Series(values))
+        return Result(values, True, found.contrast, found.levels) if marked else Result(values)
+
+    def is_rowwise(self, table: Table, result: Result) -> bool:
+        """Test on a few rows that they get the same values when computed on their own."""
+        n = len(table)
+        whole = np.asarray(result.values)
+        # Rows with different values expose a threshold such as x > x.median().
+        other = int(np.argmax((whole != whole[:1]).reshape(n, -1).any(axis=1)))
+        for rows in ([0], [other], [n - 1], range(n // 2, min(n, n // 2 + 50))):
+            try:
+                alone = np.asarray(self.evaluate(table.take(np.array(rows))).values)
+            except ValueError:
+                return False
+            expected = whole[list(rows)]
+            if alone.shape != expected.shape:
+                return False
+            if is_numeric(alone) and is_numeric(expected):
+                if not np.allclose(alone, expected, rtol=1e-6, atol=1e-9 * np.abs(whole).max()):
+                    return False
+            elif (alone != expected).any():
+                return False
+        return True
+
+    def without_coding(self) -> Expression:
+        """Drop the contrast and levels from an outer ``C()``, once they have been learned."""
+        tree = ast.parse(self.code, mode="eval").body
+        if not (isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and tree.args):
+            return self
+        if "C" in self.names:
+            return self
+        return Expression(f"C({ast.unparse(tree.args[0])})", self.columns, self.names, self.states)
+
+    def _apply(self, number: int, /, *args: Any, **kwargs: Any) -> Any:
+        return self._calls[number][0].apply(self.states[number], *args, **kwargs)
+
+    def _run(self, compiled: CodeType, table: Table, **extra: Any) -> Any:
+        columns = {name: table.column(name) for name in self.columns}
+        for name, column in columns.items():
+            if self._as_floats and column.dtype.kind in "iu":
+                columns[name] = column.astype(float)
+        scope = BUILT_INS | self.names | extra | {"__columns__": columns, "__apply__": self._apply}
+        with self._explained(columns), np.errstate(all="ignore"):
+            return eval(compiled, scope)
+
+    @contextmanager
+    def _explained(self, columns: Mapping[str, pd.Series]) -> Iterator[None]:
+        """Name the term in any error from the code that it runs."""
+        try:
+            yield
+        except MemoryError:
+            raise
+        except Exception as error:
+            others = [name for name, column in columns.items() if not is_numeric(column)]
+            hint = f" Note that {listing(others)} does not hold numbers." if others else ""
+            raise ValueError(
+                f"Cannot compute {self.code!r}: {type(error).__name__}: {error}.{hint}"
+            ) from error
+
+
+class _Import(NamedTuple):
+    """Stands in for a module in a pickle, and unpickles as that module."""
+
+    path: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return importlib.import_module, (self.path,)
+
+
+def _compile(node: ast.expr) -> CodeType:
+    return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")

@@ -1,0 +1,174 @@
+"""Learn an encoder from data that may come in several parts.
+
+The data is seen only through a ``scan``, which runs a function on the complete rows of each
+part and returns the results. There is one scan for each level of nesting of stateful
+transforms, and one more for everything else.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import count
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from fairm_stats._typing import Ints
+from fairm_stats.exceptions import DataWarning, warn
+from fairm_stats.formula import variables
+from fairm_stats.formula.coding import code_terms
+from fairm_stats.formula.encoder import Encoder, Layout
+from fairm_stats.formula.expression import Expression
+from fairm_stats.formula.parse import Formula, Source, columns_of
+from fairm_stats.formula.variables import Profile, Variable
+from fairm_stats.frames.environments import EnvironmentCounts, Environments, count_environments
+from fairm_stats.frames.messages import listing
+from fairm_stats.frames.rows import Missingness
+from fairm_stats.frames.table import Table
+
+# For each part, its gaps and the function's result, which is None if it has no complete rows.
+Scan = Callable[[Callable[[Table], Any]], Sequence[tuple[Missingness, Any]]]
+
+
+@dataclass(frozen=True)
+class Learned:
+    """An encoder, and what was counted on the way; `counts` is parts by environments."""
+
+    encoder: Encoder
+    environments: Environments
+    counts: Ints
+    n_missing: int
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """What one part shows of the response, the predictors and the environments."""
+
+    response: Profile
+    extremes: tuple[float, ...]
+    predictors: list[Profile]
+    env_counts: EnvironmentCounts
+
+
+def columns_used(formula: Formula, env: Sequence[str]) -> list[str]:
+    """List the columns in which a row must have values."""
+    return columns_of([formula.response, *formula.predictors, *env])
+
+
+def learn(
+    formula: Formula, env: tuple[str, ...], scan: Scan, *, binary: bool, missing: str, lazy: bool
+) -> Learned:
+    """Learn the transforms, the levels and the environments; `lazy` marks a Dask frame."""
+    sources = formula.predictors
+    _learn_transforms([formula.response, *sources], scan, missing)
+    parts = scan(partial(_survey, formula.response, sources, env, binary))
+    gaps, surveys = _gather(parts, missing)
+
+    environments = Environments.merge(env, [survey.env_counts for survey in surveys])
+    environments.check_trainable(gaps.n_complete)
+    profiles = list(zip(*([s.response, *s.predictors] for s in surveys), strict=True))
+    _check_sources([formula.response, *sources], profiles, lazy)
+    response = variables.learn_response(formula.response, profiles[0], binary=binary)
+    extremes = {value for survey in surveys for value in survey.extremes}
+    if len(extremes) == 1:
+        raise variables.constant_response(response.name, extremes.pop())
+
+    predictors = [
+        variables.learn_predictor(source, seen, gaps.n_complete)
+        for source, seen in zip(sources, profiles[1:], strict=True)
+    ]
+    contrasts = {i: profiles[i + 1][0].contrast for i, v in enumerate(predictors) if v.levels}
+    encoder = _assemble(formula, response, predictors, contrasts, environments)
+    counts = [
+        [0 if survey is None else survey.env_counts.counts.get(key, 0) for key in environments.keys]
+        for _, survey in parts
+    ]
+    return Learned(encoder, environments, np.array(counts), gaps.n_missing)
+
+
+def _gather(
+    parts: Sequence[tuple[Missingness, Any]], missing: str
+) -> tuple[Missingness, list[Any]]:
+    gaps = reduce(add, (gaps for gaps, _ in parts))
+    gaps.check(missing)
+    return gaps, [result for _, result in parts if result is not None]
+
+
+def _learn_transforms(sources: Sequence[Source], scan: Scan, missing: str) -> None:
+    expressions = [source for source in sources if isinstance(source, Expression)]
+    for depth in count():
+        calls = [(each, number) for each in expressions for number in each.calls_at(depth)]
+        if not calls:
+            return
+        _, results = _gather(scan(partial(_summarise, calls)), missing)
+        for (expression, number), summaries in zip(calls, zip(*results, strict=True), strict=True):
+            expression.learn(number, summaries)
+
+
+def _summarise(calls: Sequence[tuple[Expression, int]], table: Table) -> list[Any]:
+    return [expression.summarise(number, table) for expression, number in calls]
+
+
+def _survey(
+    response: Source, sources: Sequence[Source], env: Sequence[str], binary: bool, table: Table
+) -> _Survey:
+    profile = variables.profile_of(response, table, as_labels=binary)
+    extremes: tuple[float, ...] = ()
+    if not binary and profile.width == 1:
+        y = Variable(variables.label(response), response).read(table)
+        extremes = float(y.min()), float(y.max())
+    predictors = [variables.profile_of(source, table) for source in sources]
+    return _Survey(profile, extremes, predictors, count_environments(table, env)[1])
+
+
+def _check_sources(
+    sources: Sequence[Source], profiles: Sequence[Sequence[Profile]], lazy: bool
+) -> None:
+    """Point out terms that depend on other rows, and row numbers taken for data."""
+    whole = [
+        source.code
+        for source, seen in zip(sources, profiles, strict=True)
+        if isinstance(source, Expression) and not all(profile.rowwise for profile in seen)
+    ]
+    if whole:
+        problem = f"The value of {listing(whole)} in one row depends on the other rows, so"
+        cure = "Use center() or standardize(), or compute the column in the data first."
+        if lazy:
+            raise ValueError(f"{problem} it cannot be computed partition by partition. {cure}")
+        warn(f"{problem} on new data it will not mean what it does here. {cure}", DataWarning)
+    if "Unnamed: 0" in sources:
+        warn(
+            "The column 'Unnamed: 0' is used as a predictor, but is usually the row numbers that "
+            "to_csv writes. Read the file with index_col=0, or rename the column.",
+            DataWarning,
+        )
+
+
+def _assemble(
+    formula: Formula,
+    response: Variable,
+    predictors: list[Variable],
+    contrasts: dict[int, Any],
+    environments: Environments,
+) -> Encoder:
+    positions = {source: position for position, source in enumerate(formula.predictors)}
+    terms = [tuple(map(positions.__getitem__, term)) for term in formula.terms]
+    design, indicators = code_terms(terms, predictors, contrasts, intercept=formula.intercept)
+    layout = Layout(
+        formula=formula.text,
+        response=response.name,
+        intercept=formula.intercept,
+        columns=tuple(design.names),
+        terms=tuple(design.terms),
+        term_names=tuple(":".join([predictors[i].name for i in term]) for term in terms),
+        indicator_names=tuple(indicators.names),
+        indicator_terms=tuple(indicators.terms),
+        env_name=", ".join(environments.names),
+        env_labels=environments.labels,
+        classes=response.levels,
+    )
+    blocks = tuple(design.blocks), tuple(indicators.blocks)
+    return Encoder(layout, response, tuple(predictors), *blocks, environments.names)

@@ -1,0 +1,186 @@
+"""Decide what each name in a formula's Python code refers to.
+
+patsy would let a column named C or I hide the function, and keep the caller's whole namespace.
+"""
+
+import ast
+import builtins
+import copy
+import importlib
+import sys
+import unicodedata
+from collections import ChainMap
+from collections.abc import Collection, Mapping
+from types import FrameType, ModuleType
+from typing import Any
+
+import numpy as np
+import patsy.builtins
+
+from fairm_stats.formula.transforms import Transform, transform_of
+from fairm_stats.frames.messages import unknown_column
+
+BUILT_INS = {
+    **vars(builtins),
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    "np": np,
+}
+_ABOUT_GAPS = {"fillna", "ffill", "bfill", "isna", "isnull", "isnan", "notna", "notnull"}
+
+
+def caller_namespace() -> Mapping[str, Any]:
+    """Return the local and global names of the first caller outside this package."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        if str(frame.f_globals.get("__name__")).partition(".")[0] != "fairm_stats":
+            return ChainMap(dict(frame.f_locals), frame.f_globals)
+        frame = frame.f_back
+    return {}
+
+
+def quoted_name(node: ast.AST) -> str | None:
+    """Return the column that ``Q("name")`` stands for, or None for any other code."""
+    if not (isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q"):
+        return None
+    if len(node.args) != 1 or not isinstance(node.args[0], ast.Constant):
+        raise ValueError(f"{ast.unparse(node)} must hold a column name in quotes: Q('my name').")
+    return str(node.args[0].value)
+
+
+class Resolver(ast.NodeTransformer):
+    """Rewrite code so that columns and stateful transforms are explicit.
+
+    A column becomes ``__columns__[name]``, and the i-th stateful call becomes
+    ``__apply__(i, ...)``. A name that is called is never a column; any other name is a column
+    if the data has one.
+
+    Attributes
+    ----------
+    columns : list of str
+        The columns that the code reads.
+    names : dict
+        The caller's objects that it uses.
+    calls : list of (Transform, ast.Call, int)
+        The stateful calls, innermost first, each with the number of levels of them inside it.
+    """
+
+    def __init__(self, known: Collection[str], namespace: Mapping[str, Any]) -> None:
+        self._known, self._namespace = known, namespace
+        self._bound: set[str] = set()
+        self.columns: list[str] = []
+        self.names: dict[str, Any] = {}
+        self.calls: list[tuple[Transform, ast.Call, int]] = []
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        """Resolve a name that is used as a value."""
+        if node.id in self._bound:
+            return node
+        if node.id in self._known:
+            return self._column(node.id)
+        for name in self._known:  # Python respells some letters in names, such as the micro sign
+            if not name.isascii() and unicodedata.normalize("NFKC", name) == node.id:
+                return self._column(name)
+        if node.id not in self._namespace and node.id not in BUILT_INS:
+            raise unknown_column(node.id, self._known)
+        self._use(node.id)
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        """Resolve ``module.name``, a column with dots in its name, or a column's attribute."""
+        if node.attr in _ABOUT_GAPS:
+            raise ValueError(
+                f"A formula cannot use {node.attr}: rows with missing values are left out before "
+                "its terms are computed. Compute that column in the data first."
+            )
+        if ast.unparse(node) in self._known:
+            return self._column(ast.unparse(node))
+        return node if self._in_module(node) is not None else self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Resolve a call, and number it if it is stateful."""
+        if (name := quoted_name(node)) is not None:
+            return self._column(name)
+        if isinstance(node.func, ast.Name) and node.func.id not in self._bound:
+            function = self._function(node.func.id)
+        else:
+            function = self._in_module(node.func)
+            node.func = self.visit(node.func)
+        outside = len(self.calls)
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        transform = transform_of(function)
+        if transform is None:
+            return node
+        depth = max((inner + 1 for *_, inner in self.calls[outside:]), default=0)
+        self.calls.append((transform, node, depth))
+        arguments = [ast.Constant(len(self.calls) - 1), *node.args]
+        return ast.Call(ast.Name("__apply__", ast.Load()), arguments, node.keywords)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        """Refuse operators from R that Python would silently apply to the bits of integers."""
+        if isinstance(node.op, ast.BitXor):
+            raise ValueError("'^' is not a power in a formula. Write I(x**2) for a square.")
+        if isinstance(node.op, ast.BitOr) and isinstance(node.left, ast.Constant):
+            raise ValueError("Random effects such as (1 | g) are not supported. Write C(g).")
+        return self.generic_visit(node)
+
+    def visit_Lambda(self, node: ast.Lambda) -> ast.AST:
+        """Let a lambda's arguments hide other names within its body."""
+        outer, node.args = self._bound, self.visit(node.args)
+        self._bound = outer | {arg.arg for arg in ast.walk(node.args) if isinstance(arg, ast.arg)}
+        node.body = self.visit(node.body)
+        self._bound = outer
+        return node
+
+    def visit_ListComp(self, node: Any) -> ast.AST:
+        """Do likewise for a comprehension's variables, except in what it first loops over."""
+        outer, first = self._bound, node.generators[0]
+        source, first.iter = self.visit(first.iter), ast.Constant(None)
+        targets = (part for loop in node.generators for part in ast.walk(loop.target))
+        self._bound = outer | {part.id for part in targets if isinstance(part, ast.Name)}
+        self.generic_visit(node)
+        self._bound, first.iter = outer, source
+        return node
+
+    visit_SetComp = visit_DictComp = visit_GeneratorExp = visit_ListComp
+
+    def _column(self, name: str) -> ast.AST:
+        if name not in self._known:
+            raise unknown_column(name, self._known)
+        if name not in self.columns:
+            self.columns.append(name)
+        return ast.Subscript(ast.Name("__columns__", ast.Load()), ast.Constant(name), ast.Load())
+
+    def _use(self, name: str) -> Any:
+        """Look a name up, and keep it as it is now if it is the caller's."""
+        if name in self._namespace and self._namespace[name] is not BUILT_INS.get(name, self):
+            value = self._namespace[name]
+            mutable = isinstance(value, Collection) and not callable(value)
+            self.names[name] = copy.deepcopy(value) if mutable else value
+            return value
+        return BUILT_INS[name]
+
+    def _function(self, name: str) -> Any:
+        if callable(self._namespace.get(name)):
+            return self._use(name)
+        if name in BUILT_INS:
+            return BUILT_INS[name]
+        cure = f"Write np.{name}." if hasattr(np, name) else "Define or import it before the call."
+        raise ValueError(f"The formula calls the unknown function {name!r}. {cure}")
+
+    def _in_module(self, node: ast.AST) -> Any:
+        """Return the member of a module that a dotted name spells, or None."""
+        root, *path = ast.unparse(node).split(".")
+        found: Any = self._namespace.get(root, BUILT_INS.get(root))
+        dotted = path and all(map(str.isidentifier, path))
+        if not dotted or root in self._bound or not isinstance(found, ModuleType):
+            return None
+        try:
+            for part in path:
+                if isinstance(found, ModuleType) and not hasattr(found, part):
+                    importlib.import_module(f"{found.__name__}.{part}")
+                found = getattr(found, part)
+        except (ImportError, AttributeError):
+            return None
+        self._use(root)
+        return found

@@ -1,0 +1,144 @@
+"""The saved form of an encoder. Every later release must read it: add to it, never change it.
+
+``version``
+    1.
+``layout``
+    The fields of `Layout`.
+``response``, ``variables``
+    A variable, and a list of them. Each has a ``name`` and either the ``column`` that it reads
+    or an ``expression``. A numeric one has a ``width``. A factor has ``levels`` and
+    ``contrasts``: matrices with a row per level, each as its ``width`` and its non-zero
+    ``entries``, [row, column, value].
+``expression``
+    Its Python ``code``, the ``columns`` that it reads, the caller's ``names`` that it uses, and
+    the state of each stateful call in ``transforms``, innermost first and then from the left:
+    ``shift`` and ``scale`` for ``center`` and ``standardize``, and for a spline the arguments
+    of patsy's function that fix its basis.
+``blocks``, ``indicator_blocks``
+    Lists of blocks. A block is a list of [variable, contrast or null], as positions; its columns
+    are the products of theirs, the first varying fastest.
+``env_columns``
+    A list of names, or null.
+``exog``
+    The fields of `Exog`, or null.
+
+Labels and the caller's names are written as the module `portable` describes.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fairm_stats.formula import portable
+from fairm_stats.formula.encoder import Encoder, Layout
+from fairm_stats.formula.expression import Expression
+from fairm_stats.formula.parse import Source
+from fairm_stats.formula.variables import Variable
+from fairm_stats.frames.arrays import Exog
+
+VERSION = 1
+_BLOCKS = ("blocks", "indicator_blocks")
+
+
+def dump(encoder: Encoder) -> dict[str, Any]:
+    """Describe an encoder in values that JSON can hold."""
+    exog = encoder.exog
+    return {
+        "version": VERSION,
+        "layout": {name: _dump_flat(value) for name, value in vars(encoder.layout).items()},
+        "response": _dump_variable(encoder.response),
+        "variables": [_dump_variable(variable) for variable in encoder.variables],
+        **{key: [list(map(list, block)) for block in vars(encoder)[key]] for key in _BLOCKS},
+        "env_columns": _dump_flat(encoder.env_columns),
+        "exog": exog and {name: _dump_flat(value) for name, value in vars(exog).items()},
+    }
+
+
+def restore(saved: Mapping[str, Any]) -> Encoder:
+    """Rebuild an encoder, importing what its formula names."""
+    try:
+        if saved["version"] != VERSION:
+            raise ValueError(
+                f"The model's columns were saved in format {saved['version']!r}, but this release "
+                f"reads format {VERSION}. Upgrade fairm-stats."
+            )
+        exog = saved["exog"]
+        return Encoder(
+            layout=Layout(**{name: _flat(value) for name, value in saved["layout"].items()}),
+            response=_variable(saved["response"]),
+            variables=tuple(map(_variable, saved["variables"])),
+            blocks=_blocks(saved["blocks"]),
+            indicator_blocks=_blocks(saved["indicator_blocks"]),
+            env_columns=_flat(saved["env_columns"]),
+            exog=exog and Exog(**{name: _flat(value) for name, value in exog.items()}),
+        )
+    except (LookupError, TypeError, AttributeError, SyntaxError) as error:
+        raise ValueError(
+            f"The saved description of the model's columns is damaged ({error!r}). "
+            "Save the model again."
+        ) from error
+
+
+def _blocks(saved: list[Any]) -> tuple[Any, ...]:
+    return tuple(tuple(map(tuple, block)) for block in saved)
+
+
+def _dump_flat(value: Any) -> Any:
+    """Write a scalar, or a tuple of them as a list."""
+    return portable.dump(list(value) if isinstance(value, tuple) else value, "a label")
+
+
+def _flat(saved: Any) -> Any:
+    return tuple(portable.restore(saved)) if isinstance(saved, list) else saved
+
+
+def _dump_variable(variable: Variable) -> dict[str, Any]:
+    saved = {"name": variable.name, **_dump_source(variable.source)}
+    if variable.levels is None:
+        return saved | {"width": variable.width}
+    contrasts = [
+        {
+            "width": matrix.shape[1],
+            "entries": [[i, j, float(matrix[i, j])] for i, j in np.argwhere(matrix).tolist()],
+        }
+        for matrix in variable.contrasts
+    ]
+    return saved | {"levels": _dump_flat(variable.levels), "contrasts": contrasts}
+
+
+def _dump_source(source: Source) -> dict[str, Any]:
+    if isinstance(source, str):
+        return {"column": source}
+    expression = {
+        "code": source.code,
+        "columns": list(source.columns),
+        "names": {name: portable.dump(value, name) for name, value in source.names.items()},
+        "transforms": [
+            {key: portable.dump(value, source.code) for key, value in learned.items()}
+            for learned in source.states
+        ],
+    }
+    return {"expression": expression}
+
+
+def _variable(saved: Mapping[str, Any]) -> Variable:
+    source = saved["column"] if "column" in saved else _expression(saved["expression"])
+    if "levels" not in saved:
+        return Variable(saved["name"], source, saved["width"])
+    contrasts = []
+    for contrast in saved["contrasts"]:
+        matrix = np.zeros((len(saved["levels"]), contrast["width"]))
+        for row, column, value in contrast["entries"]:
+            matrix[row, column] = value
+        contrasts.append(matrix)
+    levels = _flat(saved["levels"])
+    return Variable(saved["name"], source, levels=levels, contrasts=tuple(contrasts))
+
+
+def _expression(saved: Mapping[str, Any]) -> Expression:
+    names, *states = (
+        {key: portable.restore(value) for key, value in mapping.items()}
+        for mapping in [saved["names"], *saved["transforms"]]
+    )
+    return Expression(saved["code"], saved["columns"], names, states)

@@ -1,0 +1,175 @@
+"""Learn whether each source in a formula is numbers or a factor, and read it as that.
+
+patsy fails on pandas' nullable types, and makes dummies of dates and of numbers held as objects.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fairm_stats._typing import Floats
+from fairm_stats.formula.expression import Result
+from fairm_stats.formula.parse import Source
+from fairm_stats.frames import levels
+from fairm_stats.frames.limits import MAX_LEVELS
+from fairm_stats.frames.messages import listing
+from fairm_stats.frames.table import Table
+from fairm_stats.frames.values import as_numbers, is_numeric, why_not_a_factor
+
+# Beyond these counts, labels are taken as a factor only if the user says so.
+_MAX_TEXT_LEVELS = 100
+_MAX_SPARSE_LEVELS = 20
+
+
+def label(source: Source) -> str:
+    """Return a column's name, or an expression's code."""
+    return source if isinstance(source, str) else source.code
+
+
+def evaluate(source: Source, table: Table) -> Result:
+    """Compute a source's value for each row."""
+    return Result(table.column(source)) if isinstance(source, str) else source.evaluate(table)
+
+
+@dataclass
+class Variable:
+    """A source as the training data showed it.
+
+    Attributes
+    ----------
+    name : str
+        Its name in the design's columns.
+    source : str or Expression
+        Where its values come from.
+    width : int
+        The number of columns of a numeric variable.
+    levels : tuple or None
+        The levels of a factor.
+    contrasts : tuple of ndarray
+        The codings of a factor that the terms use, each with a row per level.
+    """
+
+    name: str
+    source: Source
+    width: int = 1
+    levels: tuple[Any, ...] | None = None
+    contrasts: tuple[Floats, ...] = ()
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a numeric column of the data, used as it is."""
+        return self.levels is None and isinstance(self.source, str)
+
+    def read(self, table: Table) -> Floats:
+        """Return a factor's codes, of shape (n,), or else numbers of shape (n, width)."""
+        values = evaluate(self.source, table).values
+        if self.levels is not None:
+            return levels.encode(values, self.levels, self.name)
+        numbers = as_numbers(values, self.name)
+        if numbers.shape[1] != self.width:
+            raise ValueError(
+                f"{self.name!r} gives {numbers.shape[1]} columns here, but {self.width} in "
+                "training. Make it give the same columns for any rows."
+            )
+        return numbers
+
+    def read_response(self, table: Table) -> Floats:
+        """Return a new vector of the numbers or, for two classes, of 0 and 1."""
+        return self.read(table).ravel().astype(float) if len(table) else np.empty(0)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """What some rows show of a source: labels if `seen` is set, else `width` numbers."""
+
+    width: int = 1
+    seen: levels.DistinctValues | None = None
+    marked: bool = False
+    contrast: Any = None
+    declared: Any = None
+    rowwise: bool = True
+
+
+_ONE_NUMBER = Profile()
+
+
+def profile_of(source: Source, table: Table, *, as_labels: bool = False) -> Profile:
+    """Look at a source in some complete rows."""
+    if isinstance(source, str) and table.is_native(source) and not as_labels:
+        return _ONE_NUMBER
+    name, result = label(source), evaluate(source, table)
+    width, seen = 1, None
+    if is_numeric(result.values) and not result.marked:
+        width = as_numbers(result.values, name).shape[1]
+    if width == 1 and (as_labels or result.marked or not is_numeric(result.values)):
+        distinct = levels.factorize(result.values, name)[1]
+        seen = levels.DistinctValues.of(result.values, distinct[: MAX_LEVELS + 1])
+    rowwise = isinstance(source, str) or source.is_rowwise(table, result)
+    return Profile(width, seen, result.marked, result.contrast, result.levels, rowwise)
+
+
+def learn_predictor(source: Source, profiles: Sequence[Profile], n_rows: int) -> Variable:
+    """Merge the profiles of a predictor."""
+    name, first = label(source), profiles[0]
+    seen = [profile.seen for profile in profiles if profile.seen is not None]
+    if not seen:
+        return Variable(name, source, first.width)
+    found = levels.ordered(seen) if first.declared is None else list(first.declared)
+    if not first.marked:
+        _check_is_factor(found, name, n_rows, is_text=seen[0].categories is None)
+    if len(found) > MAX_LEVELS:
+        raise ValueError(
+            f"{name!r} has more than {MAX_LEVELS:,} levels, the limit for a factor. "
+            "Group its levels, or leave it out."
+        )
+    labels = tuple(dict.fromkeys(map(levels.plain, found)))
+    levels.warn_of_lookalikes(labels, name)
+    if not isinstance(source, str):
+        source = source.without_coding()
+    return Variable(name, source, levels=labels)
+
+
+def _check_is_factor(found: list[Any], name: str, n_rows: int, *, is_text: bool) -> None:
+    """Refuse to make dummies, unasked, of numbers, dates or identifiers."""
+    if is_text and (problem := why_not_a_factor(found, name)):
+        raise ValueError(problem)
+    sparse = len(found) > max(_MAX_SPARSE_LEVELS, n_rows / 2) or len(found) == n_rows > 5
+    if sparse or (is_text and len(found) > _MAX_TEXT_LEVELS):
+        term = name if name.isidentifier() else f"Q({name!r})"
+        count = f"{len(found):,}" if len(found) <= MAX_LEVELS else f"over {MAX_LEVELS:,}"
+        raise ValueError(
+            f"{name!r} looks like an identifier: it has {count} distinct values in {n_rows:,} rows "
+            f"({listing(found[:3])}, ...). Leave it out, as in 'y ~ . - {term}', or wrap it in "
+            "C() to treat it as a factor."
+        )
+
+
+def learn_response(source: Source, profiles: Sequence[Profile], *, binary: bool) -> Variable:
+    """Merge the profiles of the response; a binary one becomes a factor of two levels."""
+    name, first = label(source), profiles[0]
+    if first.width != 1:
+        raise ValueError(f"The response {name!r} has {first.width} columns. Give a single one.")
+    if not binary:
+        return Variable(name, source)
+    found = levels.ordered([profile.seen for profile in profiles if profile.seen is not None])
+    classes = [levels.plain(value) for value in first.declared or found]
+    if len(found) == 1:
+        raise constant_response(name, levels.plain(found[0]))
+    if len(classes) != 2:
+        raise ValueError(
+            f"A binary response needs two classes, but {name!r} has {listing(classes)}. "
+            "Recode it as 0 and 1, or use family='gaussian'."
+        )
+    return Variable(name, source, levels=tuple(sorted(classes) if classes == [1, 0] else classes))
+
+
+def constant_response(name: str, value: Any) -> ValueError:
+    """Make the error for a response that does not vary."""
+    return ValueError(
+        f"The response {name!r} is constant: it is {value!r} in every row used, so there is "
+        "nothing to predict. Check the column, the subset and the missing values."
+    )

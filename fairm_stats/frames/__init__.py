@@ -1,0 +1,1 @@
+"""The caller's table: its column types, rows and environments."""

@@ -1,0 +1,161 @@
+"""A read-only view of the caller's data, by column name and row position.
+
+pandas' own dropna and to_numpy would each copy a whole wide frame.
+"""
+
+from __future__ import annotations
+
+import copy
+import sys
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fairm_stats._typing import Floats, Ints, Mask
+from fairm_stats.frames.messages import listing, unknown_column
+from fairm_stats.frames.values import check_finite, from_arrow, tidy
+
+_CELLS_PER_READ = 2**20
+
+
+def is_dask_frame(obj: Any) -> bool:
+    """Tell whether `obj` is a Dask DataFrame, without importing Dask."""
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(obj, module.DataFrame)
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Turn anything with named columns into a pandas DataFrame."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if is_dask_frame(data):
+        raise TypeError("This step needs its data in memory. Call .compute() on the Dask frame.")
+    if hasattr(data, "to_pandas"):
+        return pd.DataFrame(from_arrow(data))
+    if isinstance(data, pd.Series):
+        data = data.to_frame().T
+    elif isinstance(data, Mapping):
+        single_row = len(data) > 0 and all(map(pd.api.types.is_scalar, data.values()))
+        data = [dict(data)] if single_row else dict(data)
+    elif not (isinstance(data, np.ndarray) and data.dtype.names):
+        raise TypeError(
+            "data must have named columns (a pandas or polars DataFrame, or a dict of arrays), "
+            f"not be a {type(data).__name__}."
+        )
+    return pd.DataFrame(data)
+
+
+class Table:
+    """Some rows of a frame, and of any arrays attached to it.
+
+    Nothing is copied until it is read. Columns go by the text of their names.
+
+    Attributes
+    ----------
+    positions : dict
+        The frame's own columns, in order, each with its position.
+    """
+
+    def __init__(self, data: Any) -> None:
+        self.frame = as_frame(data)
+        names = [str(name) for name in self.frame.columns.tolist()]
+        self.positions = {name: position for position, name in enumerate(names)}
+        if len(self.positions) < len(names):
+            repeated = [name for name, count in Counter(names).items() if count > 1]
+            raise ValueError(
+                f"The data has duplicate column names: {listing(repeated)}. Rename or drop them."
+            )
+        self._native = {
+            name
+            for name, dtype in zip(names, self.frame.dtypes.tolist(), strict=True)
+            if isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+        }
+        self._attached: dict[str, pd.Series] = {}
+        self._rows: Ints | slice = slice(None)
+
+    def __len__(self) -> int:
+        return len(self.frame if isinstance(self._rows, slice) else self._rows)
+
+    @property
+    def index(self) -> pd.Index:
+        """A copy of the rows' labels."""
+        return self.frame.index[self._rows].copy(deep=True)
+
+    def take(self, rows: Ints | Mask) -> Table:
+        """Narrow the view to some of its rows."""
+        view = copy.copy(self)
+        view._rows = np.arange(len(self.frame))[self._rows][rows]
+        return view
+
+    def attach(self, values: pd.Series, name: str) -> str:
+        """Add values for all the frame's rows as a column, and return the name it got."""
+        if len(values) != len(self.frame):
+            raise ValueError(
+                f"{name!r} has {len(values):,} values, but the data has {len(self.frame):,} "
+                "rows. Give one value per row."
+            )
+        while name in self.positions or name in self._attached:
+            name += "_"
+        self._attached[name] = values
+        return name
+
+    def require(self, names: Iterable[str]) -> None:
+        """Check that the columns exist."""
+        for name in names:
+            if name not in self.positions and name not in self._attached:
+                raise unknown_column(name, self.positions)
+
+    def is_native(self, name: str) -> bool:
+        """Tell whether a column holds NumPy numbers, which `copy_into` reads in bulk."""
+        return name in self._native
+
+    def column(self, name: str) -> pd.Series:
+        """Return a tidy copy of a column, indexed from 0."""
+        if name in self._attached:
+            column = self._attached[name]
+        else:
+            column = self.frame.iloc[:, self.positions[name]]
+        return tidy(pd.Series(column.array[self._rows], dtype=column.dtype, copy=True))
+
+    def find_missing(self, names: Sequence[str]) -> tuple[Mask, Counter[str]]:
+        """Find the rows that lack a value in these columns, and count the gaps per column."""
+        self.require(names)
+        incomplete = np.zeros(len(self), dtype=bool)
+        counts: Counter[str] = Counter()
+        native = [name for name in names if name in self._native]
+        for part, block in self._blocks(native):
+            gaps = np.isnan(block)
+            if gaps.any():
+                incomplete |= gaps.any(axis=1)
+                counts.update(dict(zip(native[part], gaps.sum(axis=0).tolist(), strict=True)))
+        for name in names:
+            if name not in self._native:
+                gaps = self.column(name).isna().to_numpy()
+                incomplete |= gaps
+                counts[name] = int(gaps.sum())
+        return incomplete, +counts
+
+    def copy_into(self, out: Floats, targets: Sequence[int], names: Sequence[str]) -> None:
+        """Write native columns into the columns `targets` of `out`."""
+        for part, block in self._blocks(names):
+            if not np.isfinite(block).all():
+                for name, column in zip(names[part], block.T, strict=True):
+                    check_finite(column, name)
+            out[:, _as_slice(targets[part])] = block
+
+    def _blocks(self, names: Sequence[str]) -> Iterator[tuple[slice, Floats]]:
+        """Read native columns a few at a time, so that no temporary is large."""
+        step = max(1, _CELLS_PER_READ // max(1, len(self.frame)))
+        for start in range(0, len(names), step):
+            part = slice(start, start + step)
+            positions = _as_slice([self.positions[name] for name in names[part]])
+            yield part, self.frame.iloc[:, positions].to_numpy(float)[self._rows]
+
+
+def _as_slice(positions: Sequence[int]) -> Any:
+    """Replace consecutive positions by a slice, which indexes without a copy."""
+    start, stop = positions[0], positions[-1] + 1
+    return slice(start, stop) if list(positions) == list(range(start, stop)) else positions

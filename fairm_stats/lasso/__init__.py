@@ -1,0 +1,1 @@
+"""Families, paths and the solver; the only user of celer."""

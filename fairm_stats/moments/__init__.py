@@ -1,0 +1,1 @@
+"""Sums by environment and fold, in memory or over partitions."""

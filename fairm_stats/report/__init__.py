@@ -1,0 +1,1 @@
+"""Tables in; text, HTML, LaTeX and plots out."""

@@ -1,0 +1,1 @@
+"""Tests of columns, pairs and regressions, and the sets that pass them."""

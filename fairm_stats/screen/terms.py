@@ -1,0 +1,90 @@
+"""Which columns belong together, and which of them carry no information."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fairm_stats._typing import Floats, Ints, Mask
+from fairm_stats.moments.moments import Moments
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The formula terms behind the columns of a table.
+
+    The table holds p design columns, then one indicator per level for the terms with factors.
+    Fits use the design columns. The screen tests a factor through its indicators, so the choice
+    of reference level cannot sway it.
+
+    Attributes
+    ----------
+    of : ndarray
+        The term of each column of the table.
+    fitted, tested : ndarray of bool
+        The columns that a fit may use, and those that the screen tests.
+    twin : ndarray, shape (p,)
+        For a design column that repeats another up to units, that column; else -1.
+    """
+
+    of: Ints
+    fitted: Mask
+    tested: Mask
+    twin: Ints
+
+    @classmethod
+    def find(cls, moments: Moments, design: Ints, indicators: Ints, *, twins: bool) -> "Terms":
+        """Set aside constant columns and, with `twins`, columns that repeat another."""
+        of = np.concatenate([design, indicators]).astype(np.intp)
+        varies = ~moments.scaling.constant[:-1]
+        in_design = np.arange(len(of)) < len(design)
+        alone = np.flatnonzero(varies & (np.bincount(of)[of] == 1))
+        twin = _twins(moments, alone if twins else alone[:0], len(design))
+        varies[: len(design)] &= twin < 0
+        return cls(of, varies & in_design, varies & ~(in_design & np.isin(of, indicators)), twin)
+
+    @cached_property
+    def count(self) -> int:
+        """The number of terms."""
+        return int(self.of.max()) + 1
+
+    def holding(self, columns: Ints | Mask) -> Mask:
+        """Mark the terms that hold any of `columns`."""
+        return np.bincount(self.of[columns], minlength=self.count) > 0
+
+    def mark(self, terms: Iterable[int]) -> Mask:
+        """Turn term numbers into a mask."""
+        marked = np.zeros(self.count, dtype=bool)
+        marked[list(terms)] = True
+        return marked
+
+    def heaviest(self, coef: Floats) -> Ints:
+        """Return the terms with a non-zero coefficient, largest first."""
+        weight = np.bincount(self.of, np.abs(coef), self.count)
+        return np.argsort(-weight, kind="stable")[: np.count_nonzero(weight)]
+
+    def to_fit(self, terms: Mask) -> Ints:
+        """Return the usable design columns of the marked terms."""
+        return np.flatnonzero(self.fitted & terms[self.of])
+
+    def to_test(self, terms: Mask) -> Ints:
+        """Return the columns through which the marked terms are tested."""
+        return np.flatnonzero(self.tested & terms[self.of])
+
+
+def _twins(moments: Moments, columns: Ints, p: int) -> Ints:
+    """Match columns whose correlation is 1 or -1, comparing only those with equal fold sums."""
+    twin = np.full(p, -1)
+    weights = np.sqrt(np.arange(2, len(moments.fold_sums) + 2))
+    signature = np.abs(weights @ moments.fold_sums[:, columns]) / np.sqrt(moments.n)
+    signature += np.abs(moments.correlations[columns])
+    order = np.argsort(signature)
+    breaks = np.flatnonzero(np.diff(signature[order]) > 1e-7) + 1
+    for start, stop in zip(np.r_[0, breaks], np.r_[breaks, len(order)], strict=True):
+        if stop - start > 1:
+            group = np.sort(columns[order[start:stop]])
+            same = np.abs(moments.fold_grams(group).sum(axis=0)) > (1 - 1e-12) * moments.n
+            first = np.argmax(same | np.eye(len(group), dtype=bool), axis=0)
+            twin[group] = np.where(group[first] == group, -1, group[first])
+    return twin

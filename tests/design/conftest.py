@@ -1,8 +1,0 @@
-import pytest
-
-from tests.design.helpers import sample
-
-
-@pytest.fixture
-def data():
-    return sample()
