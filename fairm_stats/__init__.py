@@ -18,7 +18,7 @@ from fairm_stats.exceptions import (
 )
 from fairm_stats.model import FAIRM
 from fairm_stats.results.fairm import FAIRMResults
-from fairm_stats.results.rival import RivalResults
+from fairm_stats.results.fitted import RivalResults
 
 __all__ = [
     "FAIRM",

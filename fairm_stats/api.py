@@ -6,8 +6,9 @@ from typing import Any
 from fairm_stats.model import FAIRM, read_design, results_of, run
 from fairm_stats.options import Options, Seed, one_of
 from fairm_stats.results import storage
+from fairm_stats.results.adapted import AdaptedResults
 from fairm_stats.results.fairm import FAIRMResults
-from fairm_stats.results.rival import RivalResults
+from fairm_stats.results.fitted import RivalResults
 
 
 def fairm(
@@ -17,6 +18,12 @@ def fairm(
     *,
     method: str = "auto",
     family: Any = "gaussian",
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    cluster: Any = None,
+    keep: Any = None,
+    shift: float | None = None,
     sig_level: float | None = None,
     c0: float | None = None,
     rho_m: float | None = None,
@@ -33,7 +40,8 @@ def fairm(
     Parameters
     ----------
     formula : str
-        A patsy formula. ``.`` is every column but those in the response and in `env`.
+        A patsy formula. ``.`` is every column but those in the response, in an offset, or named
+        by another argument.
     data : DataFrame
         From pandas, polars or Dask, or a dict of arrays.
     env : str, list of str or array
@@ -42,8 +50,21 @@ def fairm(
     method : {"auto", "strict", "paper"}, default "auto"
         "strict" enforces FAIRM's constraints by calibrated tests. "auto" does too, but re-admits
         columns where the data does not suit FAIRM, and says so. "paper" is Algorithm 1.
-    family : {"gaussian", "binomial"} or statsmodels family, default "gaussian"
-        Linear or logistic regression.
+    family : {"gaussian", "binomial", "poisson"} or statsmodels family, default "gaussian"
+        Linear, logistic or log-linear regression. Counts may be overdispersed.
+    weights : str or array, optional
+        Relative weights of the rows, such as survey weights. Rows of weight 0 are left out.
+    offset, exposure : str or array, optional
+        A known part of the linear predictor; or, for counts, the time at risk, whose logarithm is
+        one. A formula may also hold ``offset(...)``.
+    cluster : str or array, optional
+        Marks rows that belong together, such as those of one person. They share a fold, and the
+        screen and the standard errors allow for them.
+    keep : list of str, optional
+        Terms that are neither dropped nor penalised, such as a randomised treatment.
+    shift : float, default 5.5
+        For "auto": how many times as much new environments may differ as those seen. With 1, the
+        fit is the pooled Lasso.
     sig_level : float, default 0.05
         The chance that the screen drops anything when nothing varies. Not for "paper".
     c0 : float, default 2, and more below 10 columns
@@ -54,7 +75,7 @@ def fairm(
         For "paper": the share of rows held out for step 3. With 0, all steps use all rows.
     alpha : float, "cv" or "theory", default "cv"
         The penalty in ``loss + alpha * |b|_1`` on columns of unit variance, where the loss is half
-        the mean squared error, or the mean log-loss. With "cv", "auto" and "strict" also
+        the mean deviance. With "cv", "auto" and "strict" also
         cross-validate how far to undo the shrinkage of a linear fit on an invariant set.
     missing : {"drop", "raise"}, default "drop"
         What to do with a row that lacks a value.
@@ -85,9 +106,22 @@ def fairm(
     >>> set(res.selected) & set(sim.spurious)
     set()
     """
-    model = FAIRM.from_formula(formula, data, env, family=family, missing=missing, subset=subset)
+    model = FAIRM.from_formula(
+        formula,
+        data,
+        env,
+        family=family,
+        missing=missing,
+        subset=subset,
+        weights=weights,
+        offset=offset,
+        exposure=exposure,
+        cluster=cluster,
+    )
     return model.fit(
         method,
+        keep=keep,
+        shift=shift,
         sig_level=sig_level,
         c0=c0,
         rho_m=rho_m,
@@ -105,6 +139,11 @@ def erm(
     env: Any,
     *,
     family: Any = "gaussian",
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    cluster: Any = None,
+    keep: Any = None,
     alpha: float | str = "cv",
     missing: str = "drop",
     subset: Any = None,
@@ -115,7 +154,9 @@ def erm(
 
     Parameters
     ----------
-    formula, data, env, family, alpha, missing, subset, rng, progress
+    formula, data, env, family, weights, offset, exposure, cluster, keep
+        As for `fairm`.
+    alpha, missing, subset, rng, progress
         As in `fairm`.
 
     Returns
@@ -123,8 +164,19 @@ def erm(
     RivalResults
         The fit.
     """
-    design = read_design(formula, data, env, family, missing, subset)
-    return run(design, Options.checked("erm", alpha, rng), progress)
+    design = read_design(
+        formula,
+        data,
+        env,
+        family,
+        missing,
+        subset,
+        weights=weights,
+        offset=offset,
+        exposure=exposure,
+        cluster=cluster,
+    )
+    return run(design, Options.checked("erm", alpha, rng, keep=keep), progress)
 
 
 def maximin(
@@ -134,6 +186,11 @@ def maximin(
     *,
     rule: str = "mix",
     family: Any = "gaussian",
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    cluster: Any = None,
+    keep: Any = None,
     alpha: float | str = "cv",
     missing: str = "drop",
     subset: Any = None,
@@ -144,7 +201,9 @@ def maximin(
 
     Parameters
     ----------
-    formula, data, env, family, alpha, missing, subset, rng, progress
+    formula, data, env, family, weights, offset, exposure, cluster, keep
+        As for `fairm`.
+    alpha, missing, subset, rng, progress
         As in `fairm`.
     rule : {"mix", "worst"}, default "mix"
         "mix" is the convex combination of per-environment Lassos whose predictions vary least, as
@@ -157,8 +216,19 @@ def maximin(
         The fit.
     """
     one_of("rule", rule, ("mix", "worst"))
-    design = read_design(formula, data, env, family, missing, subset)
-    return run(design, Options.checked("maximin", alpha, rng, rule=rule), progress)
+    design = read_design(
+        formula,
+        data,
+        env,
+        family,
+        missing,
+        subset,
+        weights=weights,
+        offset=offset,
+        exposure=exposure,
+        cluster=cluster,
+    )
+    return run(design, Options.checked("maximin", alpha, rng, keep=keep, rule=rule), progress)
 
 
 def cmi(
@@ -168,6 +238,11 @@ def cmi(
     *,
     sig_level: float = 0.05,
     family: Any = "gaussian",
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    cluster: Any = None,
+    keep: Any = None,
     alpha: float | str = "cv",
     missing: str = "drop",
     subset: Any = None,
@@ -177,11 +252,13 @@ def cmi(
     """Fit the best set of terms whose regression is the same in all training environments.
 
     Up to 12 terms, every set is tried. Beyond that the search is greedy, among the 50 terms on
-    which the pooled Lasso leans most. A binary response is tested as 0 and 1 in a linear model.
+    which the pooled Lasso leans most. Binary responses and counts are tested on the link's scale.
 
     Parameters
     ----------
-    formula, data, env, family, alpha, missing, subset, rng, progress
+    formula, data, env, family, weights, offset, exposure, cluster, keep
+        As for `fairm`.
+    alpha, missing, subset, rng, progress
         As in `fairm`.
     sig_level : float, default 0.05
         The level of Chow's test that a set must pass.
@@ -191,11 +268,22 @@ def cmi(
     RivalResults
         The fit.
     """
-    design = read_design(formula, data, env, family, missing, subset)
-    return run(design, Options.checked("cmi", alpha, rng, sig_level), progress)
+    design = read_design(
+        formula,
+        data,
+        env,
+        family,
+        missing,
+        subset,
+        weights=weights,
+        offset=offset,
+        exposure=exposure,
+        cluster=cluster,
+    )
+    return run(design, Options.checked("cmi", alpha, rng, sig_level, keep), progress)
 
 
-def load(path: str | os.PathLike[str]) -> FAIRMResults | RivalResults:
+def load(path: str | os.PathLike[str]) -> FAIRMResults | RivalResults | AdaptedResults:
     """Open a model that ``save`` wrote.
 
     A model's formula runs code, so open only files that you trust.
@@ -207,7 +295,7 @@ def load(path: str | os.PathLike[str]) -> FAIRMResults | RivalResults:
 
     Returns
     -------
-    FAIRMResults or RivalResults
+    FAIRMResults, RivalResults or AdaptedResults
         The fit, without its training rows.
     """
     return results_of(storage.read(path))

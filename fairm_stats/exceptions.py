@@ -2,10 +2,15 @@
 
 import os
 import sys
+import threading
 import warnings
 from types import FrameType
 
 __all__ = ["ConvergenceWarning", "DataWarning", "EmptyInvariantSetWarning", "FAIRMWarning"]
+
+# `warnings.catch_warnings` is not safe in threads. Code that reaches it, in celer, scikit-learn or
+# pandas, runs under this lock.
+FILTER_LOCK = threading.RLock()
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 

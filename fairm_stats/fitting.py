@@ -1,63 +1,123 @@
 """Run a method on a design, and record what it found."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
-from fairm_stats._typing import Ints
-from fairm_stats.exceptions import ConvergenceWarning, EmptyInvariantSetWarning, warn
+from fairm_stats._typing import Ints, Mask
+from fairm_stats.diagnostics.leaks import copies_of_response, recodes_of_environment
+from fairm_stats.exceptions import ConvergenceWarning, DataWarning, EmptyInvariantSetWarning, warn
 from fairm_stats.formula.build import Design
-from fairm_stats.formula.encoder import Layout
+from fairm_stats.formula.encoder import Encoder, Layout
+from fairm_stats.formula.parse import columns_of
 from fairm_stats.formula.partitioned import Partitioned, in_memory
-from fairm_stats.frames.messages import listing
-from fairm_stats.lasso.lasso import Lasso, Penalty
+from fairm_stats.lasso.families import FAMILIES
+from fairm_stats.lasso.lasso import Lasso, Objective
 from fairm_stats.lasso.path import Fit
 from fairm_stats.methods import cmi, maximin, paper
 from fairm_stats.methods.auto import auto
-from fairm_stats.methods.selection import Constant, Selection
+from fairm_stats.methods.selection import Constant, Problem, Selection
 from fairm_stats.methods.strict import strict
 from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.moments.partitions import partitioned_moments
 from fairm_stats.moments.sample import Sample
 from fairm_stats.options import Options, paper_constants
-from fairm_stats.results.record import Record, Training
+from fairm_stats.results.record import FAIRM_METHODS, Record, Training
+from fairm_stats.screen.response import screened_moments
 from fairm_stats.screen.terms import Terms
+from fairm_stats.wording import listing
 
 _Constants = dict[str, Constant]
 
 
 def fit(design: Design | Partitioned, options: Options) -> Record:
     """Run the method that `options` names."""
-    layout, method = design.encoder.layout, options.method
+    method = options.method
     if method == "paper":
-        lasso, terms, selection = _paper(in_memory(design, "method='paper'"), options)
-        return _of_selection(design, options, lasso, terms, selection)
+        return _of_selection(design, options, *_paper(in_memory(design, "method='paper'"), options))
     if method in ("maximin", "cmi"):
         in_memory(design, method)
-    lasso = _lasso(design, options)
-    terms = _terms(layout, lasso, twins=layout.intercept)
-    if method in ("auto", "strict"):
-        selection = (auto if method == "auto" else strict)(lasso, terms, options.sig_level)
-        return _of_selection(design, options, lasso, terms, selection)
-    allowed = np.flatnonzero(terms.fitted)
+    problem = _problem(design, options)
+    if method == "auto":
+        return _of_selection(
+            design, options, problem, auto(problem, options.sig_level, options.shift)
+        )
+    if method == "strict":
+        return _of_selection(design, options, problem, strict(problem, options.sig_level))
+    allowed = np.flatnonzero(problem.terms.fitted)
     if method == "maximin":
-        found, constants = _maximin(in_memory(design, method), options, lasso, terms)
+        found, constants = _maximin(in_memory(design, method), options, problem)
     else:
-        allowed, constants = _cmi(options, lasso, terms) if method == "cmi" else (allowed, {})
-        found = lasso.fit(allowed)
+        allowed, constants = _cmi(options, problem) if method == "cmi" else (allowed, {})
+        found = problem.lasso.fit(allowed)
         constants |= _describe_penalty(options, found)
-    return _record(Training(design, lasso, terms, found, allowed, None), options, constants)
+    return _record(design, options, problem, found, allowed, constants)
 
 
-def _lasso(design: Design | Partitioned, options: Options, part: Sample | None = None) -> Lasso:
-    layout = design.encoder.layout
-    penalty = Penalty(options.alpha, layout.classes is not None, layout.intercept)
+def _problem(design: Design | Partitioned, options: Options, part: Sample | None = None) -> Problem:
+    layout, kept = design.encoder.layout, design.encoder.find_terms(options.keep)
+    columns = tuple(np.flatnonzero(np.isin(layout.terms, kept)).tolist())
+    objective = Objective(options.alpha, FAMILIES[layout.family], layout.intercept, columns)
     if isinstance(design, Design):
-        return Lasso((part or design.sample).moments(options.seed, penalty.binomial), penalty)
-    columns = len(layout.columns) + len(layout.indicator_names)
-    return Lasso(partitioned_moments(design.map, design.counts, columns, options.seed), penalty)
+        lasso = Lasso.of(part or design.sample, objective, options.seed)
+    else:
+        width = len(layout.columns) + len(layout.indicator_names)
+        lasso = Lasso(
+            partitioned_moments(design.map, design.counts, width, options.seed), objective
+        )
+    terms = _terms(layout, lasso, kept, twins=layout.intercept and options.method != "paper")
+    if options.method in FAIRM_METHODS:
+        recodes = _recodes(design.encoder, lasso, terms) & ~terms.kept
+        factors = {v.name for v in design.encoder.variables if v.levels} if recodes.any() else ()
+        terms = terms.without(
+            terms.mark(
+                t for t in np.flatnonzero(recodes).tolist() if layout.term_names[t] in factors
+            )
+        )
+    if isinstance(design, Design) and options.method not in ("erm", "maximin"):
+        return Problem(lasso, screened_moments(part or design.sample, lasso), terms)
+    return Problem(lasso, lasso.moments, terms)
 
 
-def _terms(layout: Layout, lasso: Lasso, twins: bool) -> Terms:
+def _recodes(encoder: Encoder, lasso: Lasso, terms: Terms) -> Mask:
+    """Mark the terms that recode the environment, unless they are made from its own columns."""
+    found = recodes_of_environment(lasso.moments, terms)
+    if found.any():
+        own = {
+            v.name
+            for v in encoder.variables
+            if {*columns_of([v.source])} & {*(encoder.env_columns or ())}
+        }
+        found &= ~np.isin(encoder.layout.term_names, list(own))
+    return found
+
+
+def with_leaks_noted(record: Record) -> Record:
+    """Warn of the terms that give away the response or the environment, and note them."""
+    assert record.training is not None
+    design, problem, layout = record.training.design, record.training.problem, record.layout
+    names, notes = np.array(layout.term_names, dtype=object), []
+    if copies := list(names[copies_of_response(problem.lasso.moments, problem.terms)]):
+        notes.append(
+            f"{listing(copies)} is a copy or transform of the response {layout.response!r}, so "
+            "the fit may look better than it can be on new data. Leave it out of the formula."
+        )
+    if recodes := list(
+        names[_recodes(record.encoder, problem.lasso, problem.terms) & ~problem.terms.kept]
+    ):
+        notes.append(
+            f"{listing(recodes)} has one value for each {layout.env_name!r}, as a recode of the "
+            "environment has, and would then say nothing in a new one. Leave it out of the "
+            "formula or, if it is a measurement, name it in keep."
+        )
+    for note in notes:
+        warn(note, DataWarning)
+    return replace(record, training=replace(record.training, notes=(*design.notes, *notes)))
+
+
+def _terms(layout: Layout, lasso: Lasso, kept: list[int], twins: bool) -> Terms:
     scaling = lasso.moments.scaling
     if scaling.constant[-1]:
         raise ValueError(f"The response {layout.response!r} is constant in the rows to fit.")
@@ -76,29 +136,33 @@ def _terms(layout: Layout, lasso: Lasso, twins: bool) -> Terms:
             "intercept. Remove '- 1' from the formula to fit a proper one."
         )
     design, indicators = np.array(layout.terms), np.array(layout.indicator_terms)
-    return Terms.find(lasso.moments, design, indicators, twins=twins)
+    return Terms.find(lasso.moments, design, indicators, twins=twins, kept=kept)
 
 
-def _paper(design: Design, options: Options) -> tuple[Lasso, Terms, Selection]:
+def _paper(design: Design, options: Options) -> tuple[Problem, Selection]:
     layout, first, second = design.encoder.layout, design.sample, design.sample
-    constants = paper_constants(options, len(layout.columns), len(layout.env_labels), len(first.y))
+    if first.cluster is not None:
+        raise ValueError(
+            "cluster has no meaning for method='paper', whose thresholds are for independent rows. "
+            "Use method='auto' or 'strict'."
+        )
+    size = round(first.row_weights.sum() ** 2 / (first.row_weights**2).sum())
+    constants = paper_constants(options, len(layout.columns), len(layout.env_labels), size)
     if share := constants["split"].value:
-        held_out = paper.held_out_rows(first.env, share, options.seed)
+        held_out = paper.held_out_rows(first, share, options.seed)
         if not held_out.any() or np.ptp(first.y[~held_out]) == 0:
             raise ValueError(
                 f"split={share} leaves no rows for step 3, or a constant response for step 2. "
                 "Change it, or use split=0 to give both steps all rows."
             )
         first, second = first.take(~held_out), first.take(held_out)
-    lasso = _lasso(design, options, first)
-    terms = _terms(layout, lasso, twins=False)
-    return lasso, terms, paper.paper(lasso, terms, second, constants)
+    problem = _problem(design, options, first)
+    return problem, paper.paper(problem, second, constants)
 
 
-def _maximin(
-    design: Design, options: Options, lasso: Lasso, terms: Terms
-) -> tuple[Fit, _Constants]:
+def _maximin(design: Design, options: Options, problem: Problem) -> tuple[Fit, _Constants]:
     layout, sample = design.encoder.layout, design.sample
+    lasso, terms = problem.lasso, problem.terms
     if options.rule == "mix":
         unfit = [
             label
@@ -121,8 +185,9 @@ def _maximin(
     return found, constants
 
 
-def _cmi(options: Options, lasso: Lasso, terms: Terms) -> tuple[Ints, _Constants]:
-    chosen, p_value = cmi.cmi(lasso, terms, options.sig_level)
+def _cmi(options: Options, problem: Problem) -> tuple[Ints, _Constants]:
+    terms = problem.terms
+    chosen, p_value = cmi.cmi(problem, options.sig_level)
     if not chosen.any():
         warn(
             "No useful set of columns has the same regression in all environments, so the fit "
@@ -139,7 +204,7 @@ def _cmi(options: Options, lasso: Lasso, terms: Terms) -> tuple[Ints, _Constants
 
 
 def _of_selection(
-    design: Design | Partitioned, options: Options, lasso: Lasso, terms: Terms, selection: Selection
+    design: Design | Partitioned, options: Options, problem: Problem, selection: Selection
 ) -> Record:
     winner = selection.winner
     if not winner.terms.any():
@@ -148,19 +213,28 @@ def _of_selection(
             "reasons; erm() fits all columns regardless.",
             EmptyInvariantSetWarning,
         )
-    training = Training(design, lasso, terms, winner.fit, terms.to_fit(winner.terms), selection)
-    return _record(training, options, selection.constants | _describe_penalty(options, winner.fit))
+    constants = selection.constants | _describe_penalty(options, winner.fit)
+    allowed = problem.terms.to_fit(winner.terms)
+    return _record(design, options, problem, winner.fit, allowed, constants, selection)
 
 
-def _record(training: Training, options: Options, constants: _Constants) -> Record:
-    design, layout = training.design, training.design.encoder.layout
-    if not training.fit.converged:
+def _record(
+    design: Design | Partitioned,
+    options: Options,
+    problem: Problem,
+    found: Fit,
+    allowed: Ints,
+    constants: _Constants,
+    selection: Selection | None = None,
+) -> Record:
+    layout = design.encoder.layout
+    if not found.converged:
         warn(
             "The solver did not converge, so the coefficients may be inexact. The usual causes "
             "are nearly collinear columns or separable classes; try a larger alpha.",
             ConvergenceWarning,
         )
-    level, slopes = training.fit.on_data_scale(training.lasso.moments.scaling)
+    level, slopes = found.on_data_scale(problem.lasso.moments.scaling)
     values = np.append(level, slopes[: len(layout.columns)]) + 0.0  # no negative zeros
     return Record(
         encoder=design.encoder,
@@ -168,11 +242,16 @@ def _record(training: Training, options: Options, constants: _Constants) -> Reco
         n_missing=int(design.n_missing),
         method=options.method,
         params=pd.Series(values[0 if layout.intercept else 1 :], layout.parameters),
-        converged=bool(training.fit.converged),
+        converged=bool(found.converged),
         tuning=pd.DataFrame(constants.values(), list(constants), ["value", "how"]),
-        invariant_set=[layout.columns[j] for j in training.allowed],
-        training=training,
+        invariant_set=[layout.columns[j] for j in allowed],
+        training=Training(design, problem, found, allowed, selection, partial(refit, options)),
     )
+
+
+def refit(options: Options, design: Design, method: str) -> Record:
+    """Run any method with the options of an earlier fit."""
+    return fit(design, replace(options, method=method))
 
 
 def _describe_penalty(options: Options, found: Fit) -> _Constants:

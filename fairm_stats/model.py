@@ -8,17 +8,19 @@ import numpy as np
 
 from fairm_stats import fitting, options
 from fairm_stats._typing import Floats
-from fairm_stats.exceptions import DataWarning, warn
+from fairm_stats.exceptions import FILTER_LOCK, DataWarning, warn
 from fairm_stats.formula.build import Design, build_design, design_from_arrays
 from fairm_stats.formula.names import caller_namespace
 from fairm_stats.formula.partitioned import Partitioned, build_partitioned, in_memory, needs_memory
-from fairm_stats.frames.messages import listing
 from fairm_stats.frames.table import is_dask_frame
+from fairm_stats.memory import explaining_shortage
 from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.progress import showing
+from fairm_stats.results.adapted import AdaptedResults
 from fairm_stats.results.fairm import FAIRMResults
+from fairm_stats.results.fitted import RivalResults
 from fairm_stats.results.record import Record
-from fairm_stats.results.rival import RivalResults
+from fairm_stats.wording import listing
 
 _FEW_ROWS = 3
 
@@ -34,10 +36,8 @@ class FAIRM:
         The predictors. An intercept is always fitted; a column of ones is taken as that.
     env : array of shape (n,)
         The environment of each row.
-    family : {"gaussian", "binomial"} or statsmodels family, default "gaussian"
-        Linear or logistic regression.
-    missing : {"drop", "raise"}, default "drop"
-        What to do with a row that lacks a value.
+    family, weights, offset, exposure, cluster, missing
+        As in `fairm`.
 
     Attributes
     ----------
@@ -50,12 +50,34 @@ class FAIRM:
     """
 
     def __init__(
-        self, endog: Any, exog: Any, env: Any, *, family: Any = "gaussian", missing: str = "drop"
+        self,
+        endog: Any,
+        exog: Any,
+        env: Any,
+        *,
+        family: Any = "gaussian",
+        weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        cluster: Any = None,
+        missing: str = "drop",
     ) -> None:
         if is_dask_frame(exog):
             raise TypeError("exog is a Dask DataFrame, which needs a formula. Use fairm().")
-        binary = options.is_binomial(family)
-        self._hold(checked(design_from_arrays(endog, exog, env, binary=binary, missing=missing)))
+        name = options.family_name(family, exposure)
+        with FILTER_LOCK, explaining_shortage():
+            design = design_from_arrays(
+                endog,
+                exog,
+                env,
+                family=name,
+                missing=missing,
+                weights=weights,
+                offset=offset,
+                exposure=exposure,
+                cluster=cluster,
+            )
+        self._hold(checked(design))
 
     @classmethod
     def from_formula(
@@ -65,6 +87,10 @@ class FAIRM:
         env: Any,
         *,
         family: Any = "gaussian",
+        weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        cluster: Any = None,
         missing: str = "drop",
         subset: Any = None,
     ) -> FAIRM:
@@ -72,7 +98,7 @@ class FAIRM:
 
         Parameters
         ----------
-        formula, data, env, family, missing, subset
+        formula, data, env, family, weights, offset, exposure, cluster, missing, subset
             As in `fairm`.
 
         Returns
@@ -80,7 +106,20 @@ class FAIRM:
         FAIRM
             The model, ready for `fit`.
         """
-        return cls._of(read_design(formula, data, env, family, missing, subset))
+        return cls._of(
+            read_design(
+                formula,
+                data,
+                env,
+                family,
+                missing,
+                subset,
+                weights=weights,
+                offset=offset,
+                exposure=exposure,
+                cluster=cluster,
+            )
+        )
 
     @classmethod
     def _of(cls, source: Design | Partitioned | Record) -> FAIRM:
@@ -123,6 +162,8 @@ class FAIRM:
         self,
         method: str = "auto",
         *,
+        keep: Any = None,
+        shift: float | None = None,
         sig_level: float | None = None,
         c0: float | None = None,
         rho_m: float | None = None,
@@ -136,7 +177,7 @@ class FAIRM:
 
         Parameters
         ----------
-        method, sig_level, c0, rho_m, rho_d, split, alpha, rng, progress
+        method, keep, shift, sig_level, c0, rho_m, rho_d, split, alpha, rng, progress
             As in `fairm`.
 
         Returns
@@ -150,26 +191,31 @@ class FAIRM:
             options.refuse(method, "method='auto' or 'strict'", sig_level=sig_level)
         else:
             options.refuse(method, "method='paper'", **of_paper)
-        chosen = options.Options.checked(method, alpha, rng, sig_level, **of_paper)
+        if method != "auto":
+            options.refuse(method, "method='auto'", shift=shift)
+        chosen = options.Options.checked(method, alpha, rng, sig_level, keep, shift, **of_paper)
         return run(self._design or in_memory(None, "fit"), chosen, progress, self)
 
 
 def read_design(
-    formula: str, data: Any, env: Any, family: Any, missing: str, subset: Any
+    formula: str, data: Any, env: Any, family: Any, missing: str, subset: Any, **roles: Any
 ) -> Design | Partitioned:
     """Build the design of a formula, with the names of the first caller outside the package."""
-    binary, names = options.is_binomial(family), caller_namespace()
+    name = options.family_name(family, roles["exposure"])
+    common: dict[str, Any] = {"missing": missing, "namespace": caller_namespace()}
     if not is_dask_frame(data):
-        return checked(
-            build_design(
-                formula, data, env, binary=binary, missing=missing, subset=subset, namespace=names
+        with FILTER_LOCK, explaining_shortage():
+            return checked(
+                build_design(formula, data, env, family=name, subset=subset, **common, **roles)
             )
-        )
-    if binary:
-        raise needs_memory("family='binomial'")
+    if name != "gaussian":
+        raise needs_memory(f"family={name!r}")
     if subset is not None:
         raise ValueError("subset does not apply to a Dask DataFrame. Pass data[condition].")
-    return checked(build_partitioned(formula, data, env, missing=missing, namespace=names))
+    for role in ("weights", "cluster"):
+        if roles[role] is not None:
+            raise needs_memory(f"{role}=")
+    return checked(build_partitioned(formula, data, env, offset=roles["offset"], **common))
 
 
 def checked(design: Any) -> Any:
@@ -195,11 +241,17 @@ def run(
     model: FAIRM | None = None,
 ) -> Any:
     """Fit a design, and wrap the record in its results class."""
-    with showing(progress):
-        return results_of(fitting.fit(design, chosen), model or FAIRM._of(design))
+    with showing(progress), explaining_shortage():
+        return results_of(
+            fitting.with_leaks_noted(fitting.fit(design, chosen)), model or FAIRM._of(design)
+        )
 
 
-def results_of(record: Record, model: FAIRM | None = None) -> FAIRMResults | RivalResults:
+def results_of(
+    record: Record, model: FAIRM | None = None
+) -> FAIRMResults | RivalResults | AdaptedResults:
     """Wrap a record in its results class."""
+    if record.method == "adapted":
+        return AdaptedResults(record)
     kind, bare = FAIRMResults if record.is_fairm else RivalResults, FAIRM._of(record)
     return kind(record, model or bare, bare)

@@ -1,14 +1,16 @@
 """Checks of the options that users pass."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.methods import paper
+from fairm_stats.methods.auto import SHIFT
 from fairm_stats.methods.selection import Constant
 
 Seed = int | np.random.Generator | None
@@ -22,18 +24,31 @@ class Options:
     alpha: float | str
     seed: int
     sig_level: float = 0.05
+    keep: tuple[Any, ...] = ()
     c0: Any = None
     rho_m: Any = None
     rho_d: Any = None
     split: Any = None
     rule: str = "mix"
+    shift: float = SHIFT
 
     @classmethod
     def checked(
-        cls, method: str, alpha: Any, rng: Any, sig_level: Any = None, **more: Any
+        cls,
+        method: str,
+        alpha: Any,
+        rng: Any,
+        sig_level: Any = None,
+        keep: Any = None,
+        shift: Any = None,
+        **more: Any,
     ) -> "Options":
         """Read the user's arguments."""
-        return cls(method, _penalty(alpha), seed(rng), _level(sig_level), **more)
+        if shift is not None:
+            more["shift"] = _number("shift", shift, lambda s: s >= 1, "a number from 1 up")
+        return cls(
+            method, _penalty(alpha), seed(rng), _level(sig_level), _terms_named(keep), **more
+        )
 
 
 def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
@@ -50,19 +65,31 @@ def _number(name: str, value: Any, holds: Callable[[float], bool], wanted: str) 
     return float(value)
 
 
-def is_binomial(family: Any) -> bool:
+def family_name(family: Any, exposure: Any = None) -> str:
     """Read a family's name, or a statsmodels family with its usual link."""
-    if isinstance(family, str):
-        return one_of("family", family, ("gaussian", "binomial")) == "binomial"
-    family = family() if isinstance(family, type) else family
-    kind = type(family).__name__, type(getattr(family, "link", None)).__name__.lower()
-    if kind not in (("Gaussian", "identity"), ("Binomial", "logit")):
-        given = f"{kind[0]} with the {kind[1]} link" if hasattr(family, "link") else repr(family)
-        raise ValueError(
-            "family must be 'gaussian' or 'binomial', or the statsmodels family with the identity "
-            f"or logit link, not {given}."
-        )
-    return kind[0] == "Binomial"
+    if not isinstance(family, str):
+        family = family() if isinstance(family, type) else family
+        kind = type(family).__name__, type(getattr(family, "link", None)).__name__.lower()
+        if kind not in (("Gaussian", "identity"), ("Binomial", "logit"), ("Poisson", "log")):
+            given = (
+                f"{kind[0]} with the {kind[1]} link" if hasattr(family, "link") else repr(family)
+            )
+            raise ValueError(
+                "family must be 'gaussian', 'binomial' or 'poisson', or the statsmodels family "
+                f"with the identity, logit or log link, not {given}."
+            )
+        family = kind[0].lower()
+    if one_of("family", family, list(FAMILIES)) != "poisson" and exposure is not None:
+        raise ValueError("exposure applies to family='poisson' only. Use offset, or weights.")
+    return family
+
+
+def _terms_named(keep: Any) -> tuple[Any, ...]:
+    if keep is None or isinstance(keep, str):
+        return () if keep is None else (keep,)
+    if not isinstance(keep, Iterable):
+        raise ValueError(f"keep must be a list of terms, such as ['treatment'], not {keep!r}.")
+    return tuple(keep)
 
 
 def _penalty(alpha: Any) -> float | str:

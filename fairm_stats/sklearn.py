@@ -30,6 +30,8 @@ class _Base(BaseEstimator):
         self,
         method: str = "auto",
         *,
+        keep: Any = None,
+        shift: float | None = None,
         sig_level: float | None = None,
         c0: float | None = None,
         rho_m: float | None = None,
@@ -39,6 +41,8 @@ class _Base(BaseEstimator):
         random_state: Seed | np.random.RandomState = 0,
     ) -> None:
         self.method = method
+        self.keep = keep
+        self.shift = shift
         self.sig_level = sig_level
         self.c0 = c0
         self.rho_m = rho_m
@@ -47,7 +51,17 @@ class _Base(BaseEstimator):
         self.alpha = alpha
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, env: Any = None) -> Any:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        env: Any = None,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        cluster: Any = None,
+    ) -> Any:
         """Screen the columns and fit.
 
         Parameters
@@ -58,6 +72,8 @@ class _Base(BaseEstimator):
             The response.
         env : array of shape (n,)
             The environment of each row. Required.
+        sample_weight, offset, exposure, cluster : array of shape (n,), optional
+            As `weights` and the others in `fairm_stats.fairm`.
 
         Returns
         -------
@@ -72,43 +88,116 @@ class _Base(BaseEstimator):
             )
         if np.shape(env)[:1] != (len(X),):
             raise ValueError(f"env must hold a label for each of the {len(X):,} rows of X.")
+        if sample_weight is not None:
+            sample_weight = np.asarray(sample_weight, dtype=float)
+            if sample_weight.shape != (len(X),):
+                raise ValueError(
+                    f"sample_weight must hold a number for each of the {len(X):,} rows."
+                )
+            if not sample_weight.any():
+                raise ValueError("sample_weight is zero in every row.")
         y, family = self._read_response(y)
+        if (
+            family == "binomial"
+            and sample_weight is not None
+            and len(np.unique(y[sample_weight != 0])) < 2
+        ):
+            raise ValueError("sample_weight leaves rows of one class only.")
         names = list(getattr(self, "feature_names_in_", ["const"]))
         if {"const", "intercept"} & {name.lower() for name in names}:  # or taken as the intercept
             names = [f"x{j}" for j in range(X.shape[1])]
         env = env.reset_index(drop=True) if isinstance(env, pd.Series | pd.DataFrame) else env
         options = self.get_params()
+        options.pop("family", None)
+        options["keep"] = self._kept(names)
+        given = {
+            "weights": sample_weight,
+            "offset": offset,
+            "exposure": exposure,
+            "cluster": cluster,
+        }
+        roles = {name: np.asarray(values) for name, values in given.items() if values is not None}
         rng = options.pop("random_state")
         if isinstance(rng, np.random.RandomState):
             rng = rng.randint(2**31 - 1)
-        model = FAIRM(y, pd.DataFrame(X, columns=names), env, family=family, missing="raise")
+        model = FAIRM(
+            y, pd.DataFrame(X, columns=names), env, family=family, missing="raise", **roles
+        )
         self.results_ = model.fit(**options, rng=rng)
         return self
 
-    def _read_response(self, y: Any) -> tuple[Any, str]:
-        return y.astype(float), "gaussian"
+    def _kept(self, names: list[str]) -> Any:
+        """Name the columns to keep, which are given by their own names or by position."""
+        if not np.iterable(self.keep) or isinstance(self.keep, str):
+            return self.keep
+        known = dict(zip(getattr(self, "feature_names_in_", ()), names, strict=False)) | dict(
+            enumerate(names)
+        )
+        return [known.get(column, column) for column in self.keep]
 
-    def _linear(self, X: Any) -> Floats:
+    def _read_response(self, y: Any) -> tuple[Any, Any]:
+        raise NotImplementedError
+
+    def _predict(self, X: Any, which: str, offset: Any = None, exposure: Any = None) -> Floats:
         check_is_fitted(self, "results_")
-        params = self.results_.params.to_numpy()
-        return params[0] + validate_data(self, X, reset=False) @ params[1:]
+        X = validate_data(self, X, reset=False)
+        offset, exposure = (
+            None if values is None else np.asarray(values) for values in (offset, exposure)
+        )
+        return self.results_.predict(X, which=which, offset=offset, exposure=exposure).to_numpy(
+            copy=True
+        )
 
 
 class FAIRMRegressor(RegressorMixin, _Base):
-    """Linear FAIRM.
+    """Linear or, for counts, log-linear FAIRM.
 
     Parameters
     ----------
-    method, sig_level, c0, rho_m, rho_d, split, alpha
-        As in `fairm_stats.fairm`.
+    method, keep, shift, sig_level, c0, rho_m, rho_d, split, alpha
+        As in `fairm_stats.fairm`. `keep` holds names or positions of columns.
     random_state : int or Generator, default 0
         Its `rng`.
+    family : {"gaussian", "poisson"}, default "gaussian"
+        The kind of response.
 
     Attributes
     ----------
     results_ : FAIRMResults
         The full results, with ``summary()``.
     """
+
+    def __init__(
+        self,
+        method: str = "auto",
+        *,
+        keep: Any = None,
+        shift: float | None = None,
+        sig_level: float | None = None,
+        c0: float | None = None,
+        rho_m: float | None = None,
+        rho_d: float | None = None,
+        split: float | None = None,
+        alpha: float | str = "cv",
+        random_state: Seed | np.random.RandomState = 0,
+        family: Any = "gaussian",
+    ) -> None:
+        super().__init__(
+            method,
+            keep=keep,
+            shift=shift,
+            sig_level=sig_level,
+            c0=c0,
+            rho_m=rho_m,
+            rho_d=rho_d,
+            split=split,
+            alpha=alpha,
+            random_state=random_state,
+        )
+        self.family = family
+
+    def _read_response(self, y: Any) -> tuple[Any, Any]:
+        return y.astype(float), self.family
 
     @property
     def coef_(self) -> Floats:
@@ -120,9 +209,9 @@ class FAIRMRegressor(RegressorMixin, _Base):
         """The intercept."""
         return float(self.results_.params.iloc[0])
 
-    def predict(self, X: Any) -> Floats:
-        """Predict the response for the rows of `X`."""
-        return self._linear(X)
+    def predict(self, X: Any, *, offset: Any = None, exposure: Any = None) -> Floats:
+        """Predict the response for `X`, with any offset or exposure that the fit had."""
+        return self._predict(X, "mean", offset, exposure)
 
 
 class FAIRMClassifier(ClassifierMixin, _Base):
@@ -130,7 +219,7 @@ class FAIRMClassifier(ClassifierMixin, _Base):
 
     Parameters
     ----------
-    method, sig_level, c0, rho_m, rho_d, split, alpha, random_state
+    method, keep, shift, sig_level, c0, rho_m, rho_d, split, alpha, random_state
         As in `FAIRMRegressor`.
 
     Attributes
@@ -165,17 +254,17 @@ class FAIRMClassifier(ClassifierMixin, _Base):
         """The intercept, of shape (1,)."""
         return self.results_.params.to_numpy()[:1]
 
-    def decision_function(self, X: Any) -> Floats:
+    def decision_function(self, X: Any, *, offset: Any = None) -> Floats:
         """Return the log-odds of the event for the rows of `X`."""
-        return self._linear(X)
+        return self._predict(X, "linear", offset)
 
-    def predict_proba(self, X: Any) -> Floats:
+    def predict_proba(self, X: Any, *, offset: Any = None) -> Floats:
         """Return the probability of each of `classes_` for the rows of `X`."""
-        return expit(np.outer(self._linear(X), [-1, 1]))
+        return expit(np.outer(self._predict(X, "linear", offset), [-1, 1]))
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Any, *, offset: Any = None) -> Any:
         """Return the likelier class for the rows of `X`."""
-        is_event = self._linear(X) > 0
+        is_event = self._predict(X, "linear", offset) > 0
         return self.classes_[is_event.astype(int)]
 
 
@@ -187,7 +276,7 @@ class InvariantSelector(SelectorMixin, _Base):
 
     Parameters
     ----------
-    method, sig_level, c0, rho_m, rho_d, split, alpha, random_state
+    method, keep, shift, sig_level, c0, rho_m, rho_d, split, alpha, random_state
         As in `FAIRMRegressor`.
 
     Attributes

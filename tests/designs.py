@@ -20,7 +20,14 @@ def sample(n=90, seed=0):
 
 
 def build(formula, data, env="e", *, binary=False, namespace=None, **options):
-    return build_design(formula, data, env, binary=binary, namespace=namespace or {}, **options)
+    return build_design(
+        formula,
+        data,
+        env,
+        family="binomial" if binary else "gaussian",
+        namespace=namespace or {},
+        **options,
+    )
 
 
 def columns(formula, data, **options):

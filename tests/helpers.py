@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from tests.numerical import respond
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -26,6 +28,18 @@ def clinics(n=600, *, binary=False, seed=2):
             "e": np.array(["north", "south", "west"])[site],
         }
     )
+
+
+def sites(family="gaussian", k=6, n=200, *, level=0.0, slope=0.0, follow_up=False, seed=0):
+    """Return k sites in which x and z cause y, and w does not; `level` and `slope` vary them."""
+    rng, e = np.random.default_rng(seed), np.repeat(np.arange(k), n)
+    data = pd.DataFrame(rng.normal(size=(k * n, 3)), columns=["x", "z", "w"]).assign(e=e)
+    a, b = rng.normal(size=(2, k))[:, e]
+    eta = 0.3 + level * a + (0.6 + slope * b) * data.x - 0.4 * data.z
+    if follow_up:
+        data["t"] = rng.uniform(0.5, 1.5, k * n) * 2.0 ** (e % 6 - 3)
+        eta += np.log(data.t)
+    return data.assign(y=respond(family, eta.to_numpy(), rng))
 
 
 def cube(x):

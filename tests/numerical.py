@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import Lasso
 
+from fairm_stats.moments.moments import in_memory
+from fairm_stats.moments.sample import Sample
+
 
 def seeded(stream=0):
     """Return a generator. Set TEST_SEED to check that a test does not lean on its draws."""
@@ -51,3 +54,16 @@ def assert_optimal(Z, residuals, b, alpha, tol=1e-6):
     assert used.any()
     np.testing.assert_allclose(gradient[used], alpha * np.sign(b[used]), rtol=0, atol=tol)
     assert np.abs(gradient).max() <= alpha + tol
+
+
+def moments_of(X, y, env, fold, weights=None):
+    return in_memory(Sample(X, X[:, :0], y, env, weights), fold)
+
+
+def respond(family, eta, rng):
+    """Draw a response of the named family."""
+    if family == "poisson":
+        return 1.0 * rng.poisson(np.exp(eta))
+    if family == "binomial":
+        return 1.0 * (eta + rng.logistic(size=len(eta)) > 0)
+    return eta + rng.normal(size=len(eta))

@@ -190,8 +190,8 @@ def test_data_that_cannot_be_fitted(data, fit, change, env, message):
     ("fit", "options", "message"),
     [
         (fairm, {"method": "lasso"}, "method must be one of 'auto', 'strict', 'paper'"),
-        (fairm, {"family": "poisson"}, "family must be one of"),
-        (fairm, {"family": families.Poisson()}, "not Poisson with the log link"),
+        (fairm, {"family": "gamma"}, "family must be one of"),
+        (fairm, {"family": families.Gamma()}, "not Gamma with the inverse"),
         (fairm, {"family": families.Binomial(families.links.Probit())}, "probit link"),
         (fairm, {"family": "binomial"}, "two classes, but 'y' has"),
         (fairm, {"missing": "none"}, "missing must be"),

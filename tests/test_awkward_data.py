@@ -71,12 +71,16 @@ def test_the_summary_names_constant_and_repeated_columns(data):
             lambda d: np.where((d.e == "west") & (d.c > 1), "rare", "usual"),
             id="a level in one environment",
         ),
-        pytest.param(lambda d: d.e, id="the environment itself"),
     ],
 )
 def test_a_useless_awkward_column(fit, data, column):
     data = data.assign(k=column)
     assert_sound(fit("y ~ .", data), data)
+
+
+def test_a_copy_of_the_environment(fit, data):
+    with pytest.warns(DataWarning, match="'k' has one value for each 'e'"):
+        assert_sound(fit("y ~ .", data.assign(k=data.e)), data.assign(k=data.e))
 
 
 def test_one_predictor(fit, data):

@@ -1,12 +1,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from sklearn import metrics
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from statsmodels.genmod import families
 
 from fairm_stats import cmi, compare, cross_validate, erm, fairm, maximin
-from tests.helpers import clinics
+from tests.helpers import clinics, sites
 
 
 def by_hand(res, data, env="e"):
@@ -16,16 +19,26 @@ def by_hand(res, data, env="e"):
         predicted = res.predict(group)
         residuals = group.y - predicted
         bins = pd.qcut(predicted, len(group) // 50, labels=False)
+        gaps, noise = residuals.groupby(bins).mean(), residuals.groupby(bins).sem() ** 2
+        signal = max((gaps**2 - noise).mean(), 0)
         rows[label] = {
             "n": len(group),
             "risk": metrics.mean_squared_error(group.y, predicted),
             "bias": residuals.mean(),
-            "calibration": residuals.groupby(bins).mean().abs().max(),
+            "calibration": (gaps * signal / (signal + noise)).abs().max(),
         }
         if data.y.nunique() == 2:
             rows[label]["log_loss"] = metrics.log_loss(group.y, predicted)
             rows[label]["error_rate"] = metrics.zero_one_loss(group.y, predicted > 0.5)
+            rows[label]["auc"] = metrics.roc_auc_score(group.y, predicted)
+            del rows[label]["calibration"]  # bins without events have a rule of their own
+        else:
+            rows[label]["rsquared"] = metrics.r2_score(group.y, predicted)
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(env)
+
+
+def assert_agrees(table, expected):
+    assert_frame_equal(table[expected.columns], expected)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
@@ -33,9 +46,9 @@ def test_evaluate(family):
     train, test = (clinics(binary=family == "binomial", seed=seed) for seed in (2, 3))
     test = test.assign(e=test.e.str.upper(), half=test.index // 300)
     res = fairm("y ~ .", train, "e", family=family)
-    assert_frame_equal(res.evaluate(), by_hand(res, train))
-    assert_frame_equal(res.evaluate(test), by_hand(res, test))
-    assert_frame_equal(res.evaluate(test, env="half"), by_hand(res, test, "half"))
+    assert_agrees(res.evaluate(), by_hand(res, train))
+    assert_agrees(res.evaluate(test), by_hand(res, test))
+    assert_agrees(res.evaluate(test, env="half"), by_hand(res, test, "half"))
     with pytest.raises(ValueError, match="Pass data too"):
         res.evaluate(env="g")
 
@@ -47,10 +60,40 @@ def test_compare():
     table = compare(fits, test)
     assert list(table) == ["worst_risk", "mean_risk", "worst_bias", "worst_calibration"]
     for name, res in fits.items():
-        _, risk, bias, calibration = by_hand(res, test).to_numpy().T
+        _, risk, bias, calibration, _ = by_hand(res, test).to_numpy().T
         expected = [risk.max(), risk.mean(), np.abs(bias).max(), calibration.max()]
         assert_allclose(table.loc[name], expected)
     assert table.worst_risk["FAIRM"] < table.worst_risk["ERM"]
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_compare_takes_any_fit_with_predict(family):
+    binary = family == "binomial"
+    train, test = clinics(binary=binary), clinics(binary=binary, seed=3)
+    test.loc[5, "a"], test.index = np.nan, test.index % 7
+    other = LogisticRegression(C=1e9, tol=1e-10) if binary else LinearRegression()
+    fits = {
+        "statsmodels": (smf.logit if binary else smf.ols)("y ~ a + b", train).fit(disp=0),
+        "own": erm("y ~ a + b", train, "e", family=family, alpha=0),
+        "scikit-learn": other.fit(train[["a", "b"]], train.y),
+    }
+    table = compare(fits, test)
+    assert_allclose(table, table.loc[["own"] * 3], atol=1e-4)
+    alone = compare({"own": fits.pop("statsmodels")}, test.dropna(), env="e")
+    assert_allclose(alone, table.loc[["own"]], atol=1e-4)
+    with pytest.raises(ValueError, match="Pass data"):
+        compare(fits)
+
+
+def test_compare_gives_statsmodels_the_exposure():
+    data = sites("poisson", follow_up=True)
+    fits = {
+        "own": erm("y ~ x + z", data, "e", family="poisson", exposure="t", alpha=0),
+        "glm": smf.glm("y ~ x + z", data, family=families.Poisson(), exposure=data.t).fit(),
+    }
+    for table in (compare(fits), compare(fits, data[::2])):
+        assert "worst_deviance" in table
+        assert_allclose(table.loc["own"], table.loc["glm"], atol=1e-6)
 
 
 def test_compare_refuses_what_is_not_comparable():
@@ -68,12 +111,12 @@ def test_compare_refuses_what_is_not_comparable():
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_cross_validate_equals_a_loop(family):
     data, options = clinics(binary=family == "binomial"), {"family": family, "alpha": 0.02}
-    fits = {"fairm": fairm, "erm": erm, "maximin": maximin, "cmi": cmi}
+    fits = {"fairm": fairm, "auto": fairm, "erm": erm, "maximin": maximin, "cmi": cmi}
     table = cross_validate("y ~ .", data, "e", methods=list(fits), by_env=True, **options)
     for name, fit in fits.items():
         for label, group in data.groupby("e"):
             res = fit("y ~ .", data[data.e != label], "e", **options)
-            assert_allclose(table.loc[name, label], by_hand(res, group).iloc[0])
+            assert_agrees(table.loc[name].loc[[label]], by_hand(res, group))
     worst = cross_validate("y ~ .", data, "e", methods="erm", **options)
     assert worst.loc["erm", "worst_risk"] == table.loc["erm", "risk"].max()
 

@@ -6,7 +6,7 @@ import graphlib
 from tests.helpers import ROOT
 
 LAYERS = [
-    {"_typing", "_version", "exceptions", "progress"},
+    {"_typing", "_version", "exceptions", "progress", "wording", "memory"},
     *({part} for part in ("moments", "lasso", "screen", "methods", "diagnostics", "transfer")),
     *({part} for part in ("frames", "formula", "report", "results")),
     {"model", "options", "fitting"},

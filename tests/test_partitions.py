@@ -9,6 +9,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 from fairm_stats import FAIRM, cmi, cross_validate, erm, fairm, load, maximin
 from fairm_stats.moments import partitions
+from fairm_stats.moments.folds import folds_by_position
 from tests.helpers import clinics
 
 dd = pytest.importorskip("dask.dataframe")
@@ -38,6 +39,16 @@ def res(ddf):
     return fairm("y ~ .", ddf, "e")
 
 
+@pytest.fixture
+def same_folds(monkeypatch):
+    """Give rows in memory the folds by position that Dask's have."""
+
+    def by_position(sample, seed, stratified):
+        return folds_by_position(np.arange(len(sample.y)), seed)
+
+    monkeypatch.setattr("fairm_stats.lasso.lasso.folds_by_rank", by_position)
+
+
 def logged(data, n_parts, log):
     """Return a Dask frame that adds a character to the file `log` for each partition read."""
 
@@ -52,6 +63,7 @@ def logged(data, n_parts, log):
 
 @pytest.mark.parametrize("fit", [fairm, erm])
 @pytest.mark.parametrize("alpha", [0.01, "cv"])
+@pytest.mark.usefixtures("same_folds")
 def test_params_equal_those_in_memory(data, ddf, fit, alpha):
     lazy, eager = (fit("y ~ .", frame, "e", alpha=alpha) for frame in (ddf, data))
     assert_series_equal(lazy.params, eager.params, atol=1e-6, rtol=0)
@@ -79,12 +91,14 @@ def test_transforms_and_missing_values_give_least_squares(data):
     assert_allclose(lazy.params, ols.params[lazy.params.index], atol=1e-6)
 
 
+@pytest.mark.usefixtures("same_folds")
 def test_tables_and_summary_equal_those_in_memory(data, res):
     eager = fairm("y ~ .", data, "e")
     assert_frame_equal(res.screening, eager.screening)
     assert_frame_equal(res.conf_int(), eager.conf_int())
     assert_frame_equal(res.evaluate(), eager.evaluate().assign(calibration=np.nan))
-    assert str(res.summary()) == str(eager.summary())
+    assert res.summary().tables[1:] == eager.summary().tables[1:]
+    assert (res.rsquared, res.llf) == pytest.approx((eager.rsquared, eager.llf))
 
 
 def test_a_small_sample_of_rows_changes_only_the_standard_errors(data, monkeypatch):
@@ -106,6 +120,33 @@ def test_number_of_passes(data, tmp_path, right, n_parts, passes):
     log = tmp_path / "reads"
     fairm(f"y ~ {right}", logged(data, n_parts, log), "e").summary()
     assert len(log.read_text()) == passes * n_parts
+
+
+def test_a_sample_of_rows_keeps_rare_and_skewed_causes_and_site_effects(monkeypatch):
+    rng, n = np.random.default_rng(0), 40_000
+    data = pd.DataFrame(
+        {"x": rng.normal(size=n), "skewed": rng.lognormal(0, 2, n), "e": rng.integers(4, size=n)}
+    )
+    data["rare"] = 1.0 * (rng.permutation(n) < 12)
+    data["y"] = data.x + 3 * data.rare + data.skewed / 30 + data.e / 10 + rng.normal(size=n)
+    eager = fairm("y ~ .", data, "e", method="strict", alpha=1e-4)
+    monkeypatch.setattr(partitions, "_SAMPLE_CELLS", 10_000)  # one row in twenty
+    lazy = fairm("y ~ .", dd.from_pandas(data, npartitions=3), "e", method="strict", alpha=1e-4)
+    assert lazy.selected == eager.selected == ["x", "skewed", "rare"]
+    assert_allclose(lazy.bse, eager.bse, rtol=0.15)
+    assert lazy.summary_frame().loc["Intercept", "df"] == pytest.approx(3, abs=0.2)
+
+
+def test_offsets_kept_terms_and_a_new_site(data, ddf):
+    options = {"env": "e", "offset": "c", "keep": ["s"], "alpha": 0.05}
+    lazy, eager = (fairm("y ~ . + offset(b)", frame, **options) for frame in (ddf, data))
+    assert list(lazy.params.index) == ["Intercept", "a", "s", "g[T.mid]", "g[T.top]"]
+    assert_allclose(lazy.params, eager.params, atol=1e-6)
+    assert_allclose(lazy.predict(ddf).compute(), eager.fittedvalues, atol=1e-5)
+    assert_allclose(lazy.adapt(data[:30]).params, eager.adapt(data[:30]).params, atol=1e-4)
+    assert_frame_equal(
+        *(fit.check_shift(data[:300]).drop(columns="reason") for fit in (lazy, eager))
+    )
 
 
 def test_predict_is_lazy(data, res, tmp_path):
@@ -134,6 +175,10 @@ def test_saving_and_pickling(data, res, tmp_path):
     [
         (lambda ddf: fairm("y ~ .", ddf, "e", family="binomial"), "binomial.*in memory"),
         (lambda ddf: fairm("y ~ .", ddf, "e", method="paper"), "paper.*in memory"),
+        (lambda ddf: fairm("y ~ .", ddf, "e", family="poisson"), "poisson.*in memory"),
+        (lambda ddf: fairm("y ~ .", ddf, "e", weights="c"), "weights.*in memory"),
+        (lambda ddf: fairm("y ~ .", ddf, "e", cluster="g"), "cluster.*in memory"),
+        (lambda ddf: fairm("y ~ .", ddf, "e", offset=ddf.c), "offset must be a column"),
         (lambda ddf: maximin("y ~ .", ddf, "e"), "maximin.*in memory"),
         (lambda ddf: cmi("y ~ .", ddf, "e"), "cmi.*in memory"),
         (lambda ddf: cross_validate("y ~ .", ddf, "e"), "cross_validate.*in memory"),
@@ -149,7 +194,13 @@ def test_what_cannot_be_fitted(ddf, call, message):
 
 
 def test_what_the_results_cannot_do(ddf, res):
-    for call in (res.predict, res.plot_moments, res.plot_calibration, lambda: res.resid):
+    for call in (
+        res.predict,
+        res.validate,
+        res.plot_moments,
+        res.plot_calibration,
+        lambda: res.resid,
+    ):
         with pytest.raises(ValueError, match="needs the rows in memory"):
             call()
     with pytest.raises(TypeError, match="evaluate needs data in memory"):

@@ -11,7 +11,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from fairm_stats import fairm
 from fairm_stats.sklearn import FAIRMClassifier, FAIRMRegressor, InvariantSelector
-from tests.helpers import clinics
+from tests.helpers import clinics, sites
 
 COLUMNS = ["a", "b", "c", "s"]
 FORMULA = "y ~ a + b + c + s"
@@ -20,9 +20,9 @@ FORMULA = "y ~ a + b + c + s"
 class AlternatingEnv:
     """Supplies the environments, which scikit-learn's checks cannot."""
 
-    def fit(self, X, y, env=None):
+    def fit(self, X, y, env=None, sample_weight=None):
         n = X.shape[0] if hasattr(X, "shape") else len(np.asarray(X))
-        return super().fit(X, y, np.arange(n) % 2)
+        return super().fit(X, y, np.arange(n) % 2, sample_weight)
 
 
 class Regressor(AlternatingEnv, FAIRMRegressor):
@@ -51,7 +51,9 @@ def routing():
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", [Regressor, Classifier, Selector])
 def test_estimator_checks(kind):
-    results = check_estimator(kind(alpha=0.01), on_fail=None)
+    reason = "weights are relative, so a weight of 2 is less evidence than two rows"
+    unlike = {"check_sample_weight_equivalence_on_dense_data": reason}
+    results = check_estimator(kind(alpha=0.01), expected_failed_checks=unlike, on_fail=None)
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
     assert sum(r["status"] == "passed" for r in results) > 40
 
@@ -123,3 +125,16 @@ def test_the_selector_protects_gradient_boosting(routing):
     assert list(pipeline[-1].feature_names_in_) == ["a", "b", "c"]
     alone = booster.fit(train[COLUMNS], train.y)
     assert pipeline.score(test[COLUMNS], test.y) > 0.6 > alone.score(test[COLUMNS], test.y)
+
+
+def test_weights_exposure_and_kept_columns_reach_the_fit():
+    data = sites("poisson", follow_up=True).assign(k=lambda d: 1 + d.index % 3)
+    X, expected = (
+        data[["x", "z", "w"]],
+        fairm("y ~ .", data, "e", family="poisson", exposure="t", weights="k", keep=["w"]),
+    )
+    for form, keep in ((X, ["w"]), (X.to_numpy(), [2])):
+        model = FAIRMRegressor(family="poisson", keep=keep).fit(
+            form, data.y, data.e, data.k, exposure=data.t
+        )
+        assert_allclose(model.predict(form, exposure=data.t), expected.fittedvalues)

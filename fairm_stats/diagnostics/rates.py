@@ -35,7 +35,9 @@ def rates(s: int, p: int, sizes: Ints, noise: float) -> dict[str, Rate]:
         "calibration error": Rate(
             calibration, "sqrt(s log p / N) + (log p / N)^(1/4)", "Corollary 1"
         ),
-        "moment tolerance": Rate(np.sqrt(smallest), "sqrt(log p / min n)", "Theorems 1, 2"),
+        "moment tolerance": Rate(
+            np.sqrt(smallest), "sqrt(log p / min n)", "sampling error of a moment"
+        ),
         "lambda": Rate(np.sqrt(log_p / n), "sqrt(log p / N)", "Theorem 3"),
         "rho": Rate(rho, "((log p)^2 + sqrt(K log p)) / N", "Section 4.2"),
     }

@@ -13,8 +13,10 @@ from fairm_stats.formula.learning import columns_used, learn
 from fairm_stats.formula.parse import Formula, read_formula
 from fairm_stats.frames.arrays import Exog, attach_endog
 from fairm_stats.frames.environments import env_columns
+from fairm_stats.frames.roles import Roles, role_columns, with_weight
 from fairm_stats.frames.rows import complete_rows, select_rows
 from fairm_stats.frames.table import Table
+from fairm_stats.frames.trouble import stray_columns
 from fairm_stats.moments.sample import Sample
 
 
@@ -29,6 +31,7 @@ class Design:
     index: pd.Index
     n_missing: int
     encoder: Encoder
+    notes: tuple[str, ...] = ()  # signs of trouble in the data
 
     @property
     def sizes(self) -> Any:
@@ -48,46 +51,61 @@ def build_design(
     data: Any,
     env: Any,
     *,
-    binary: bool,
+    family: str,
     missing: str = "drop",
     subset: Any = None,
     namespace: Mapping[str, Any],
+    **given: Any,
 ) -> Design:
     """Turn the arguments of `fairm` into arrays; `namespace` holds the caller's names."""
     table = Table(data)
-    names = env_columns(table, env)
-    parsed = read_formula(formula, table.positions, names, namespace)
-    return _build(parsed, select_rows(table, subset), names, binary, missing)
+    names, roles = env_columns(table, env), role_columns(table, given)
+    strays = stray_columns(table.positions, lambda name: table.column(name).isna().mean())
+    parsed = read_formula(formula, table.positions, [*names, *roles.values()], namespace, strays)
+    return _build(parsed, select_rows(table, subset), names, roles, family, missing)
 
 
 def design_from_arrays(
-    endog: Any, exog: Any, env: Any, *, binary: bool, missing: str = "drop"
+    endog: Any, exog: Any, env: Any, *, family: str, missing: str = "drop", **given: Any
 ) -> Design:
     """Turn the arguments of `FAIRM` into arrays, for a model with an intercept."""
     columns = Exog.of(exog)
     table, response = attach_endog(columns, exog, endog, env)
+    names, roles = env_columns(table, env), role_columns(table, given)
     # A Series that equals a column of exog stays a predictor, since the caller put it there.
-    by_name = isinstance(env, str | list | tuple)
-    names = env_columns(table, env)
-    terms = tuple((name,) for name in columns.names if not (by_name and name in names))
+    reserved = [name for name in given.values() if isinstance(name, str)]
+    reserved += names if isinstance(env, str | list | tuple) else ()
+    terms = tuple((name,) for name in columns.names if name not in reserved)
     if not terms:
         raise ValueError("exog has no predictors besides the environment. Give at least one.")
-    return _build(Formula(None, response, terms, True), table, names, binary, missing, columns)
+    formula = Formula(None, response, terms, True)
+    return _build(formula, table, names, roles, family, missing, columns)
 
 
 def _build(
     formula: Formula,
     table: Table,
     env: tuple[str, ...],
-    binary: bool,
+    roles: Roles,
+    family: str,
     missing: str,
     exog: Exog | None = None,
 ) -> Design:
-    rows, gaps = complete_rows(table, columns_used(formula, env))
+    used = columns_used(formula, [*env, *roles.values()])
+    rows, gaps = complete_rows(with_weight(table, roles), used, env)
     gaps.check(missing)
     learned = learn(
-        formula, env, lambda func: [(gaps, func(rows))], binary=binary, missing=missing, lazy=False
+        formula, env, lambda func: [(gaps, func(rows))], family=family, missing=missing, lazy=False
     )
-    in_data = all(name in table.positions for name in env)
-    encoder = replace(learned.encoder, env_columns=env if in_data else None, exog=exog)
-    return Design(encoder.sample(rows, learned.environments), rows.index, gaps.n_missing, encoder)
+    encoder = replace(
+        learned.encoder,
+        env_columns=env if all(map(table.in_frame, env)) else None,
+        exog=exog,
+        roles={role: name if table.in_frame(name) else None for role, name in roles.items()},
+    )
+    sample = encoder.sample(rows, learned.environments, roles)
+    if sample.cluster is not None and not sample.cluster.any():
+        raise ValueError(
+            "cluster has one value in all rows. Name the person, household or the like."
+        )
+    return Design(sample, rows.index, gaps.n_missing, encoder, learned.notes)

@@ -21,6 +21,9 @@ from fairm_stats.formula.variables import Variable
 from fairm_stats.frames.limits import check_size
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.values import check_finite
+from fairm_stats.memory import check_memory
+
+_MAX_CELLS = 10_000
 
 # The row-by-row products of some variables' columns, the first varying fastest. Each part is a
 # variable's position and, for a factor, the position of one of its contrasts.
@@ -65,6 +68,9 @@ def code_terms(
         i: patsy.Treatment().code_with_intercept(list(variables[i].levels or ())) for i in contrasts
     }
     design, indicators = Columns(), Columns()
+    # The cells of high interactions outnumber their columns by far. Those are screened as coded.
+    cells = sum(math.prod(sizes[i] for i in term) for term in codings if len(term) > 3)
+    highest = 3 if cells > _MAX_CELLS else math.inf
     for number, term in enumerate(terms):
         if len(term) == 1 and variables[term[0]].is_plain:  # the common case, kept quick
             design.blocks.append(((term[0], None),))
@@ -77,7 +83,8 @@ def code_terms(
         before = len(design.names)
         for parts in codings[term]:
             _append(design, number, parts, variables)
-        if not (len(term) == 1 and sizes[term[0]] <= 2 and len(design.names) == before + 1):
+        binary = len(term) == 1 and sizes[term[0]] <= 2 and len(design.names) == before + 1
+        if not binary and len(term) <= highest:
             _append(indicators, number, [(i, one_per_level.get(i)) for i in term], variables)
     lone = {number: term[0] for number, term in enumerate(terms) if len(term) == 1}
     _make_unique(design, {number for number, i in lone.items() if variables[i].is_plain})
@@ -176,6 +183,7 @@ def fill_matrix(
     table: Table, variables: Sequence[Variable], blocks: Sequence[Block], width: int
 ) -> Floats:
     """Return the `width` columns of `blocks` as a new array in Fortran order."""
+    check_memory(8 * len(table) * width, f"A design of {len(table):,} rows by {width:,} columns")
     out = np.empty((len(table), width), order="F")
     if not len(table):
         return out

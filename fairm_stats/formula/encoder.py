@@ -5,8 +5,10 @@ It stands in for patsy's DesignInfo, which cannot be pickled and drops incomplet
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+import difflib
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -14,14 +16,27 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats._typing import Floats, Ints
+from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.coding import Block, fill_matrix
 from fairm_stats.formula.parse import columns_of
 from fairm_stats.formula.variables import Variable
 from fairm_stats.frames.arrays import Exog, attach_endog
 from fairm_stats.frames.environments import Environments, count_environments, env_columns
+from fairm_stats.frames.roles import (
+    Roles,
+    read_clusters,
+    read_offsets,
+    read_weights,
+    role_columns,
+    with_weight,
+)
 from fairm_stats.frames.rows import complete_rows
 from fairm_stats.frames.table import Table
+from fairm_stats.frames.trouble import Ranges
 from fairm_stats.moments.sample import Sample
+from fairm_stats.wording import listing
+
+_FEWEST_FOR_CODES = 20  # rows
 
 
 @dataclass(frozen=True)
@@ -52,6 +67,8 @@ class Layout:
         The K environments, in sorted or category order.
     classes : tuple or None
         The non-event and the event of a binary response.
+    family : str
+        "gaussian", "binomial" or "poisson".
     """
 
     formula: str | None
@@ -65,6 +82,7 @@ class Layout:
     env_name: str
     env_labels: tuple[Any, ...]
     classes: tuple[Any, ...] | None
+    family: str
 
     @property
     def parameters(self) -> list[str]:
@@ -74,13 +92,13 @@ class Layout:
 
 @dataclass(frozen=True)
 class Labelled:
-    """The complete rows of a test set; `env` holds positions in its own `env_labels`."""
+    """The complete rows of a test set; their `env` holds positions in `env_labels`."""
 
-    y: Floats
-    X: Floats
-    env: Ints
+    sample: Sample
     env_labels: tuple[Any, ...]
+    index: pd.Index
     n_missing: int
+    positions: Ints | None = None  # among all the rows given
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +119,13 @@ class Encoder:
         The columns that held the environments; None if they came as an array.
     exog : Exog or None
         How to read plain arrays; None for a formula.
+    offsets : tuple of Variable
+        What the formula's ``offset()`` terms hold.
+    roles : dict
+        For "weights", "offset", "exposure" and "cluster", where given, the column that held it;
+        None if it came as an array.
+    coded : tuple of str
+        The columns that seemed to hold a code for missing.
     """
 
     layout: Layout = field(repr=False)
@@ -110,36 +135,50 @@ class Encoder:
     indicator_blocks: tuple[Block, ...] = field(repr=False)
     env_columns: tuple[str, ...] | None
     exog: Exog | None = field(default=None, repr=False)
+    offsets: tuple[Variable, ...] = ()
+    roles: Mapping[str, str | None] = field(default_factory=dict)
+    coded: tuple[str, ...] = ()
 
-    @property
-    def inputs(self) -> list[str]:
-        """The columns of the data that prediction needs."""
-        return columns_of(variable.source for variable in self.variables)
-
-    def transform(self, data: Any) -> tuple[Floats, pd.Index]:
+    def transform(self, data: Any, **given: Any) -> tuple[Floats, Floats, pd.Index]:
         """Compute the design columns of new data.
 
         Parameters
         ----------
         data : frame, or array for a model fitted on arrays
             Needs neither the response nor the environment.
+        **given
+            An `offset` or an `exposure`, in place of those that training read.
 
         Returns
         -------
         X : ndarray of shape (n, p)
-            A row for each row of `data`; all NaN where any predictor is missing.
+            A row for each row of `data`; all NaN where anything is missing.
+        offset : ndarray of shape (n,)
+            0 if there is none.
         index : pandas.Index
             The labels of the rows.
         """
         table = Table(data if self.exog is None else self.exog.frame(data))
-        incomplete, _ = table.find_missing(self.inputs)
-        X = self.read_design(table.take(~incomplete) if incomplete.any() else table)
+        roles, offsets = self._find_roles(table, given, ("offset", "exposure"))
+        incomplete, _ = table.find_missing(self._needed(roles, offsets))
+        rows = table.take(~incomplete) if incomplete.any() else table
+        self._warn_of_codes(rows)
+        X, offset = self.read_design(rows), np.zeros(len(table))
+        offset[~incomplete] = sum(self._read_offsets(rows, roles, offsets))
         if incomplete.any():
             complete, X = X, np.full((len(table), X.shape[1]), np.nan, order="F")
             X[~incomplete] = complete
-        return X, table.index
+        return X, offset, table.index
 
-    def labelled(self, data: Any, env: Any = None) -> Labelled:
+    def labelled(
+        self,
+        data: Any,
+        env: Any = None,
+        *,
+        grouped: bool = True,
+        outcomes: bool = True,
+        **given: Any,
+    ) -> Labelled:
         """Read the complete rows of a test set, in whichever environments it has.
 
         Parameters
@@ -148,43 +187,167 @@ class Encoder:
             The response and the predictors.
         env : str, list of str or array, optional
             By default, the columns that held the environments in training.
+        grouped : bool, default True
+            Whether the rows need environments. If not, and they have none, they form one.
+        outcomes : bool, default True
+            Whether they need the response and any offset. If not, these are left empty.
+        **given
+            Any of the roles, in place of the columns that training read.
         """
         response = self.response
-        if self.exog is not None and isinstance(data, tuple) and len(data) == 2:
+        if not outcomes:
+            table = Table(data if self.exog is None else self.exog.frame(data))
+        elif self.exog is not None and isinstance(data, tuple) and len(data) == 2:
             table, name = attach_endog(self.exog, data[1], data[0], env)
             response = Variable(response.name, name, levels=response.levels)
         elif self.exog is not None and isinstance(data, np.ndarray | list):
             raise TypeError("data must include the response: pass the pair (endog, exog).")
         else:
             table = Table(data)
+        if not grouped and not self._has_environments(table):
+            env = np.zeros(len(table), dtype=int)
         if env is None and self.env_columns is None:
             raise ValueError(
                 "The environments were given as an array in training, so they cannot be looked "
                 "up in new data. Pass env= with a column name or a label per row."
             )
         names = env_columns(table, self.env_columns if env is None else env)
-        table, gaps = complete_rows(table, [*columns_of([response.source]), *self.inputs, *names])
+        wanted = ("weights", "cluster", *("offset", "exposure") * outcomes)
+        roles, offsets = self._find_roles(table, given, wanted)
+        needed = [
+            *columns_of([response.source] * outcomes),
+            *self._needed(roles, offsets * outcomes),
+            *names,
+        ]
+        table, gaps = complete_rows(with_weight(table, roles), needed)
         gaps.check("drop")
+        self._warn_of_codes(table)
         found = Environments.merge(names, [count_environments(table, names)[1]])
-        y, X = response.read_response(table), self.read_design(table)
-        return Labelled(y, X, found.codes(table), found.labels, gaps.n_missing)
+        if outcomes:
+            sample = replace(self, response=response, offsets=offsets).sample(
+                table, found, roles, False
+            )
+        else:
+            X, units = (
+                self.read_design(table),
+                (read_weights(table, roles), None, read_clusters(table, roles)),
+            )
+            sample = Sample(X, X[:, :0], np.zeros(len(X)), found.codes(table), *units)
+        return Labelled(sample, found.labels, table.index, gaps.n_missing, table.row_numbers)
+
+    def _warn_of_codes(self, table: Table) -> None:
+        """Warn of codes for missing in new data, but for the columns that had them in training."""
+        if len(table) >= _FEWEST_FOR_CODES:
+            names = columns_of(v.source for v in self.variables if v.levels is None)
+            for name, note in Ranges.of(table, names).missing_codes().items():
+                if name not in self.coded:
+                    warn(note, DataWarning)
+
+    def _has_environments(self, table: Table) -> bool:
+        names = self.env_columns or ()
+        return bool(names) and all(map(table.has, names)) and not table.find_missing(names)[0].any()
+
+    def _find_roles(
+        self, table: Table, given: Mapping[str, Any], wanted: Sequence[str]
+    ) -> tuple[Roles, tuple[Variable, ...]]:
+        """Find the roles in new data, which needs any offset but may lack weights and clusters."""
+        if given.get("exposure") is not None and self.layout.family != "poisson":
+            raise ValueError("exposure applies to family='poisson' only. Use offset.")
+        roles = role_columns(table, given)
+        offsets = () if "offset" in roles else self.offsets
+        for role in [role for role in wanted if role in self.roles and role not in roles]:
+            name = self.roles[role]
+            if name is not None and table.has(name):
+                roles[role] = name
+            elif role in ("offset", "exposure"):
+                source = "came as an array" if name is None else f"is the column {name!r}"
+                raise ValueError(
+                    f"The model's {role} {source}, which the new data lacks. "
+                    f"Pass {role}= with a column name, a value per row or one number."
+                )
+        return roles, offsets
+
+    def _needed(self, roles: Roles, offsets: Sequence[Variable]) -> list[str]:
+        return columns_of([*(v.source for v in (*self.variables, *offsets)), *roles.values()])
+
+    def _read_offsets(
+        self, table: Table, roles: Roles, offsets: Sequence[Variable]
+    ) -> list[Floats]:
+        return [v.read_response(table) for v in offsets] + read_offsets(table, roles)
 
     def read_design(self, table: Table) -> Floats:
         """Compute the design columns of complete rows."""
         return fill_matrix(table, self.variables, self.blocks, len(self.layout.columns))
 
-    def sample(self, table: Table, environments: Environments) -> Sample:
-        """Read complete training rows."""
-        width = len(self.layout.indicator_names)
-        indicators = fill_matrix(table, self.variables, self.indicator_blocks, width)
+    def sample(
+        self, table: Table, environments: Environments, roles: Roles, training: bool = True
+    ) -> Sample:
+        """Read complete rows. Only those for training get indicators."""
         y = self.response.read_response(table)
-        return Sample(self.read_design(table), indicators, y, environments.codes(table))
+        if self.layout.family == "poisson" and (y < 0).any():
+            raise ValueError(
+                f"The response {self.layout.response!r} is negative in {(y < 0).sum():,} row(s), "
+                "but family='poisson' is for counts. Set any code for missing to NaN, or use "
+                "family='gaussian'."
+            )
+        width = len(self.layout.indicator_names) * training
+        offsets = self._read_offsets(table, roles, self.offsets)
+        return Sample(
+            X=self.read_design(table),
+            indicators=fill_matrix(table, self.variables, self.indicator_blocks * training, width),
+            y=y,
+            env=environments.codes(table),
+            weights=read_weights(table, roles),
+            offset=np.sum(offsets, axis=0) if offsets else None,
+            cluster=read_clusters(table, roles),
+        )
 
-    def map_lazy(self, ddf: Any, func: Callable[[Floats], Floats]) -> Any:
-        """Return a lazy Dask Series of ``func(X)``, a float for each row of each partition."""
+    def map_lazy(self, ddf: Any, func: Callable[[Floats, Floats], Floats], **given: Any) -> Any:
+        """Return a lazy Dask Series of ``func(X, offset)``, a float for each row."""
+        if any(np.ndim(value) for value in given.values()):
+            raise TypeError(
+                "With a Dask DataFrame, offset and exposure must be columns or numbers."
+            )
         if self.exog is None or self.exog.named:
-            ddf = project(ddf, self.inputs)
-        return ddf.map_partitions(partial(_map_rows, self, func), meta=(None, "float64"))
+            header = Table(pd.DataFrame(columns=ddf.columns))
+            names = self._needed(*self._find_roles(header, given, ("offset", "exposure")))
+            ddf = project(
+                ddf, [name for name in names if name in header.positions or not header.has(name)]
+            )
+        return ddf.map_partitions(partial(_map_rows, self, func, given), meta=(None, "float64"))
+
+    def find_terms(self, names: Iterable[Any]) -> list[int]:
+        """Find the terms in `keep`: named as written, by a design column, or by their input."""
+        layout, found = self.layout, []
+        for name in map(str, names):
+            bare = re.sub(r"^Q\((['\"])(.*)\1\)$|^`(.*)`$", r"\2\3", name)
+            spelling = _spelling(bare)
+            matches = [t for t, known in enumerate(layout.term_names) if known == bare]
+            matches = matches or [
+                t for t, n in enumerate(layout.term_names) if _spelling(n) == spelling
+            ]
+            matches = matches or [
+                t for t, n in zip(layout.terms, layout.columns, strict=True) if n == bare
+            ]
+            if not matches:
+                own = {v.name for v in self.variables if columns_of([v.source]) == [bare]}
+                matches = [t for t, known in enumerate(layout.term_names) if known in own]
+            if not matches:
+                close = difflib.get_close_matches(bare, layout.term_names, n=1)
+                cure = (
+                    f"Did you mean {close[0]!r}?"
+                    if close
+                    else f"They are {listing(layout.term_names)}."
+                )
+                raise ValueError(
+                    f"keep names {name!r}, which is not among the formula's terms. {cure}"
+                )
+            found += matches
+        return found
+
+
+def _spelling(term: str) -> frozenset[str]:
+    return frozenset(re.sub(r"\s", "", term).replace('"', "'").split(":"))
 
 
 def project(ddf: Any, names: Sequence[str]) -> Any:
@@ -196,6 +359,8 @@ def project(ddf: Any, names: Sequence[str]) -> Any:
     ]
 
 
-def _map_rows(encoder: Encoder, func: Callable[[Floats], Floats], frame: pd.DataFrame) -> pd.Series:
-    X, index = encoder.transform(frame)
-    return pd.Series(func(X), index=index, dtype=float)
+def _map_rows(
+    encoder: Encoder, func: Callable[..., Floats], given: dict[str, Any], frame: pd.DataFrame
+) -> pd.Series:
+    X, offset, index = encoder.transform(frame, **given)
+    return pd.Series(func(X, offset), index=index, dtype=float)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import ast
 import importlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import CodeType, ModuleType
 from typing import Any, NamedTuple
 
@@ -17,10 +17,11 @@ import pandas as pd
 import patsy.builtins
 
 from fairm_stats.formula.names import BUILT_INS, Resolver
+from fairm_stats.formula.r_habits import FUNCTIONS, parse_code
 from fairm_stats.formula.transforms import State
-from fairm_stats.frames.messages import listing
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.values import is_numeric, tidy
+from fairm_stats.wording import listing
 
 _MARKED_AS_FACTOR = type(patsy.builtins.C(None))
 
@@ -56,11 +57,12 @@ class Expression:
         namespace: Mapping[str, Any],
         states: Sequence[State] | None = None,
     ) -> None:
-        tree = ast.parse(code, mode="eval").body
+        tree = parse_code(code, callable(namespace.get("ifelse")))
         # Powers and products of integers overflow in silence.
         self._as_floats = any(isinstance(node, ast.Pow | ast.Mult) for node in ast.walk(tree))
         resolver = Resolver(known, namespace)
-        self._compiled = _compile(resolver.visit(tree))
+        self._tree = resolver.visit(tree)
+        self._compiled = _compile(self._tree)
         self._calls = resolver.calls
         self.code, self.columns, self.names = code, tuple(resolver.columns), resolver.names
         self.states: list[State] = list(states or [{} for _ in self._calls])
@@ -128,9 +130,21 @@ class Expression:
                 return False
         return True
 
+    def operands(
+        self, operator: type, table: Table, outermost: bool = False
+    ) -> Iterator[list[Any]]:
+        """Yield the values on both sides of each use of an operator, where they can be computed."""
+        for node in [self._tree] if outermost else ast.walk(self._tree):
+            if isinstance(node, ast.BinOp) and isinstance(node.op, operator):
+                with suppress(ValueError):
+                    yield [
+                        np.asarray(self._run(_compile(side), table))
+                        for side in (node.left, node.right)
+                    ]
+
     def without_coding(self) -> Expression:
         """Drop the contrast and levels from an outer ``C()``, once they have been learned."""
-        tree = ast.parse(self.code, mode="eval").body
+        tree = parse_code(self.code)
         if not (isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and tree.args):
             return self
         if "C" in self.names:
@@ -145,7 +159,13 @@ class Expression:
         for name, column in columns.items():
             if self._as_floats and column.dtype.kind in "iu":
                 columns[name] = column.astype(float)
-        scope = BUILT_INS | self.names | extra | {"__columns__": columns, "__apply__": self._apply}
+        scope = (
+            FUNCTIONS
+            | BUILT_INS
+            | self.names
+            | extra
+            | {"__columns__": columns, "__apply__": self._apply}
+        )
         with self._explained(columns), np.errstate(all="ignore"):
             return eval(compiled, scope)
 

@@ -7,8 +7,8 @@ transforms, and one more for everything else.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import count
 from operator import add
@@ -22,12 +22,16 @@ from fairm_stats.formula import variables
 from fairm_stats.formula.coding import code_terms
 from fairm_stats.formula.encoder import Encoder, Layout
 from fairm_stats.formula.expression import Expression
+from fairm_stats.formula.misreadings import misreadings
 from fairm_stats.formula.parse import Formula, Source, columns_of
 from fairm_stats.formula.variables import Profile, Variable
 from fairm_stats.frames.environments import EnvironmentCounts, Environments, count_environments
-from fairm_stats.frames.messages import listing
 from fairm_stats.frames.rows import Missingness
 from fairm_stats.frames.table import Table
+from fairm_stats.frames.trouble import Ranges, labelled_numbers, lost_rows
+from fairm_stats.wording import listing
+
+_MAX_NOTES = 10  # of one kind
 
 # For each part, its gaps and the function's result, which is None if it has no complete rows.
 Scan = Callable[[Callable[[Table], Any]], Sequence[tuple[Missingness, Any]]]
@@ -41,6 +45,7 @@ class Learned:
     environments: Environments
     counts: Ints
     n_missing: int
+    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -51,26 +56,33 @@ class _Survey:
     extremes: tuple[float, ...]
     predictors: list[Profile]
     env_counts: EnvironmentCounts
+    ranges: Ranges
+    notes: list[str]
 
 
-def columns_used(formula: Formula, env: Sequence[str]) -> list[str]:
+def columns_used(formula: Formula, others: Iterable[str]) -> list[str]:
     """List the columns in which a row must have values."""
-    return columns_of([formula.response, *formula.predictors, *env])
+    return columns_of([formula.response, *formula.predictors, *formula.offsets, *others])
 
 
 def learn(
-    formula: Formula, env: tuple[str, ...], scan: Scan, *, binary: bool, missing: str, lazy: bool
+    formula: Formula, env: tuple[str, ...], scan: Scan, *, family: str, missing: str, lazy: bool
 ) -> Learned:
     """Learn the transforms, the levels and the environments; `lazy` marks a Dask frame."""
-    sources = formula.predictors
-    _learn_transforms([formula.response, *sources], scan, missing)
-    parts = scan(partial(_survey, formula.response, sources, env, binary))
+    sources, binary = formula.predictors, family == "binomial"
+    _learn_transforms([formula.response, *sources, *formula.offsets], scan, missing)
+    parts = scan(partial(_survey, formula, env, binary))
     gaps, surveys = _gather(parts, missing)
 
     environments = Environments.merge(env, [survey.env_counts for survey in surveys])
-    environments.check_trainable(gaps.n_complete)
+    lost = lost_rows(gaps, columns_of([formula.response]), set(environments.keys))
+    try:
+        environments.check_trainable(gaps.n_complete)
+    except ValueError as error:
+        raise (ValueError(" ".join([*lost, "As it is,", str(error)])) if lost else error) from None
     profiles = list(zip(*([s.response, *s.predictors] for s in surveys), strict=True))
-    _check_sources([formula.response, *sources], profiles, lazy)
+    notes = [*formula.notes, *lost, *_check_sources([formula.response, *sources], profiles, lazy)]
+    notes += [note for survey in surveys for note in survey.notes]
     response = variables.learn_response(formula.response, profiles[0], binary=binary)
     extremes = {value for survey in surveys for value in survey.extremes}
     if len(extremes) == 1:
@@ -81,12 +93,26 @@ def learn(
         for source, seen in zip(sources, profiles[1:], strict=True)
     ]
     contrasts = {i: profiles[i + 1][0].contrast for i, v in enumerate(predictors) if v.levels}
-    encoder = _assemble(formula, response, predictors, contrasts, environments)
+    encoder = _assemble(formula, response, predictors, contrasts, environments, family)
+    codes = reduce(add, (survey.ranges for survey in surveys)).missing_codes()
+    for variable, seen in zip(predictors, profiles[1:], strict=True):
+        if variable.levels and not seen[0].marked:
+            notes += labelled_numbers(variable.name, variable.levels)
+        elif variable.levels:  # codes such as 99 are harmless as levels
+            codes = {
+                name: note
+                for name, note in codes.items()
+                if name not in columns_of([variable.source])
+            }
+    notes = list(dict.fromkeys([*notes, *list(codes.values())[:_MAX_NOTES]]))
+    for note in notes:
+        warn(note, DataWarning)
+    encoder = replace(encoder, coded=tuple(codes))
     counts = [
         [0 if survey is None else survey.env_counts.counts.get(key, 0) for key in environments.keys]
         for _, survey in parts
     ]
-    return Learned(encoder, environments, np.array(counts), gaps.n_missing)
+    return Learned(encoder, environments, np.array(counts), gaps.n_missing, tuple(notes))
 
 
 def _gather(
@@ -112,22 +138,23 @@ def _summarise(calls: Sequence[tuple[Expression, int]], table: Table) -> list[An
     return [expression.summarise(number, table) for expression, number in calls]
 
 
-def _survey(
-    response: Source, sources: Sequence[Source], env: Sequence[str], binary: bool, table: Table
-) -> _Survey:
+def _survey(formula: Formula, env: Sequence[str], binary: bool, table: Table) -> _Survey:
+    notes, response, sources = misreadings(formula, table), formula.response, formula.predictors
     profile = variables.profile_of(response, table, as_labels=binary)
     extremes: tuple[float, ...] = ()
     if not binary and profile.width == 1:
         y = Variable(variables.label(response), response).read(table)
         extremes = float(y.min()), float(y.max())
     predictors = [variables.profile_of(source, table) for source in sources]
-    return _Survey(profile, extremes, predictors, count_environments(table, env)[1])
+    ranges = Ranges.of(table, columns_of([response, *sources]))
+    return _Survey(profile, extremes, predictors, count_environments(table, env)[1], ranges, notes)
 
 
 def _check_sources(
     sources: Sequence[Source], profiles: Sequence[Sequence[Profile]], lazy: bool
-) -> None:
+) -> list[str]:
     """Point out terms that depend on other rows, and row numbers taken for data."""
+    notes = []
     whole = [
         source.code
         for source, seen in zip(sources, profiles, strict=True)
@@ -138,13 +165,13 @@ def _check_sources(
         cure = "Use center() or standardize(), or compute the column in the data first."
         if lazy:
             raise ValueError(f"{problem} it cannot be computed partition by partition. {cure}")
-        warn(f"{problem} on new data it will not mean what it does here. {cure}", DataWarning)
+        notes.append(f"{problem} on new data it will not mean what it does here. {cure}")
     if "Unnamed: 0" in sources:
-        warn(
+        notes.append(
             "The column 'Unnamed: 0' is used as a predictor, but is usually the row numbers that "
-            "to_csv writes. Read the file with index_col=0, or rename the column.",
-            DataWarning,
+            "to_csv writes. Read the file with index_col=0, or rename the column."
         )
+    return notes
 
 
 def _assemble(
@@ -153,6 +180,7 @@ def _assemble(
     predictors: list[Variable],
     contrasts: dict[int, Any],
     environments: Environments,
+    family: str,
 ) -> Encoder:
     positions = {source: position for position, source in enumerate(formula.predictors)}
     terms = [tuple(map(positions.__getitem__, term)) for term in formula.terms]
@@ -169,6 +197,10 @@ def _assemble(
         env_name=", ".join(environments.names),
         env_labels=environments.labels,
         classes=response.levels,
+        family=family,
     )
     blocks = tuple(design.blocks), tuple(indicators.blocks)
-    return Encoder(layout, response, tuple(predictors), *blocks, environments.names)
+    offsets = tuple(Variable(variables.label(source), source) for source in formula.offsets)
+    return Encoder(
+        layout, response, tuple(predictors), *blocks, environments.names, offsets=offsets
+    )

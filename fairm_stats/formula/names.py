@@ -7,6 +7,7 @@ import ast
 import builtins
 import copy
 import importlib
+import re
 import sys
 import unicodedata
 from collections import ChainMap
@@ -17,6 +18,7 @@ from typing import Any
 import numpy as np
 import patsy.builtins
 
+from fairm_stats.formula import r_habits
 from fairm_stats.formula.transforms import Transform, transform_of
 from fairm_stats.frames.messages import unknown_column
 
@@ -81,6 +83,8 @@ class Resolver(ast.NodeTransformer):
             if not name.isascii() and unicodedata.normalize("NFKC", name) == node.id:
                 return self._column(name)
         if node.id not in self._namespace and node.id not in BUILT_INS:
+            if node.id in r_habits.CONSTANTS:
+                return ast.Constant(r_habits.CONSTANTS[node.id])
             raise unknown_column(node.id, self._known)
         self._use(node.id)
         return node
@@ -117,11 +121,9 @@ class Resolver(ast.NodeTransformer):
         return ast.Call(ast.Name("__apply__", ast.Load()), arguments, node.keywords)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        """Refuse operators from R that Python would silently apply to the bits of integers."""
-        if isinstance(node.op, ast.BitXor):
-            raise ValueError("'^' is not a power in a formula. Write I(x**2) for a square.")
+        """Refuse a random intercept, which Python would apply to the bits of integers."""
         if isinstance(node.op, ast.BitOr) and isinstance(node.left, ast.Constant):
-            raise ValueError("Random effects such as (1 | g) are not supported. Write C(g).")
+            raise ValueError(r_habits.RANDOM_EFFECTS)
         return self.generic_visit(node)
 
     def visit_Lambda(self, node: ast.Lambda) -> ast.AST:
@@ -165,7 +167,15 @@ class Resolver(ast.NodeTransformer):
             return self._use(name)
         if name in BUILT_INS:
             return BUILT_INS[name]
-        cure = f"Write np.{name}." if hasattr(np, name) else "Define or import it before the call."
+        if name in r_habits.FUNCTIONS:
+            return r_habits.FUNCTIONS[name]
+        instead = r_habits.INSTEAD.get(name, f"np.{name}" if hasattr(np, name) else None)
+        cure = (
+            f"Write {instead}."
+            if instead
+            else "Define or import it before the call, or compute the column in the data first."
+        )
+        name = re.sub("^(as|is)_", r"\1.", name)
         raise ValueError(f"The formula calls the unknown function {name!r}. {cure}")
 
     def _in_module(self, node: ast.AST) -> Any:

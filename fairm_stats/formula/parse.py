@@ -8,10 +8,11 @@ from __future__ import annotations
 import ast
 import keyword
 import math
-from collections.abc import Collection, Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import accumulate, chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import patsy
 from patsy import PatsyError
@@ -21,8 +22,10 @@ from patsy.parse_formula import parse_formula
 
 from fairm_stats.formula.expression import Expression
 from fairm_stats.formula.names import quoted_name
+from fairm_stats.formula.r_habits import parse_code, to_patsy
 from fairm_stats.frames import limits
-from fairm_stats.frames.messages import listing, unknown_column
+from fairm_stats.frames.messages import unknown_column
+from fairm_stats.wording import listing
 
 # A column's name, or code that computes something from columns.
 Source = str | Expression
@@ -43,6 +46,8 @@ class Formula:
     response: Source
     terms: tuple[Term, ...]
     intercept: bool
+    offsets: tuple[Source, ...] = ()
+    notes: tuple[str, ...] = ()  # on what the text means, where that may surprise
 
     @property
     def predictors(self) -> list[Source]:
@@ -51,23 +56,41 @@ class Formula:
 
 
 def read_formula(
-    text: str, columns: Collection[str], env: Collection[str], namespace: Mapping[str, Any]
+    text: str,
+    columns: Collection[str],
+    reserved: Collection[str],
+    namespace: Mapping[str, Any],
+    strays: Mapping[str, str],
 ) -> Formula:
-    """Parse a formula, in which ``.`` is every column but those of the response and `env`."""
+    """Parse a formula; ``.`` is every column but the response's, an offset's and `reserved`.
+
+    It also leaves out the `strays`, each with its note.
+    """
     if not isinstance(text, str):
         raise TypeError(f"formula must be text such as 'y ~ .', not a {type(text).__name__}.")
     limits.check_size(len(text), "characters", limits.MAX_FORMULA_LENGTH)
     reader = _Reader(columns, namespace)
     try:
-        *left, right = parse_formula(text).args
+        *left, right = parse_formula(to_patsy(text)).args
         if not left or left[0].type != "PYTHON_EXPR" or left[0].token.extra == ".":
             raise ValueError(
                 "The formula needs one response to the left of '~', as in 'y ~ .'. "
                 "Wrap arithmetic in I(), and an unusual name in Q('...')."
             )
+        if re.match(r"cbind\s*\(", left[0].token.extra) and "cbind" not in namespace:
+            raise ValueError(
+                "cbind(successes, failures) is not supported. Give each group two rows, one with "
+                "y = 1 and count = successes, one with y = 0 and count = failures, and repeat "
+                "them with data.loc[data.index.repeat(data['count'])]. Then fit 'y ~ ...' with "
+                "family='binomial'. weights='count' gives the same slopes, but counts as fewer "
+                "rows."
+            )
         response = reader.source(left[0].token.extra)
-        excluded = {*columns_of([response]), *env}
-        reader.dot = [name for name in columns if name not in excluded]
+        offsets = [reader.offset(code) for code in _operands(right)]
+        excluded = {*columns_of([response, *filter(None, offsets)]), *reserved}
+        reader.dot = [name for name in columns if name not in excluded and name not in strays]
+        if strays and "." in _operands(right):
+            reader.notes += [note for name, note in strays.items() if name not in text]
         expanded = reader.eval(right)
     except PatsyError as error:
         raise ValueError(
@@ -77,12 +100,37 @@ def read_formula(
         raise ValueError("The formula is nested too deeply. Use fewer parentheses.") from None
     terms = tuple(term.factors for term in expanded.terms)
     limits.check_size(len(terms), "terms")
+    marked = [term for term in terms if any(isinstance(source, _Offset) for source in term)]
+    if any(len(term) > 1 for term in marked):
+        raise ValueError("offset() cannot be part of an interaction. Add it as a term of its own.")
+    terms = tuple(term for term in terms if not isinstance(term[0], _Offset))
     if not terms:
         raise ValueError(f"The formula {text!r} has no predictors. Name at least one after '~'.")
     if (response,) in terms:
         raise ValueError(f"The response is also a predictor in {text!r:.200}. Remove it there.")
     limits.check_size(max(map(len, terms)), "variables in one term", limits.MAX_INTERACTION_ORDER)
-    return Formula(text, response, terms, not expanded.intercept_removed)
+    return Formula(
+        text,
+        response,
+        terms,
+        not expanded.intercept_removed,
+        tuple(term[0].source for term in marked),
+        tuple(reader.notes),
+    )
+
+
+class _Offset(NamedTuple):
+    source: Source
+
+
+def _operands(tree: Any) -> Iterator[str]:
+    """Yield the pieces of Python in a parse tree."""
+    nodes = [tree]
+    while nodes:
+        node = nodes.pop()
+        nodes += node.args
+        if node.type == "PYTHON_EXPR":
+            yield node.token.extra
 
 
 class _Reader(Evaluator):
@@ -92,13 +140,21 @@ class _Reader(Evaluator):
         super().__init__()
         self.columns, self.namespace = columns, namespace
         self.dot: list[str] = []
+        self.notes: list[str] = []
         self._expressions: dict[str, Expression] = {}
+
+    def offset(self, code: str) -> Source | None:
+        """Return what ``offset(...)`` holds, unless the caller has a function of that name."""
+        found = re.fullmatch(r"offset\s*\((.+)\)", code, re.DOTALL)
+        return (
+            self.source(found[1]) if found and not callable(self.namespace.get("offset")) else None
+        )
 
     def source(self, code: str) -> Source:
         if code in self.columns and "(" not in code:
             return code
         try:
-            tree = ast.parse(code, mode="eval").body
+            tree = parse_code(code)
         except SyntaxError:
             if keyword.iskeyword(code) or code.replace(" ", "_").isidentifier():
                 raise unknown_column(code, self.columns) from None
@@ -122,7 +178,9 @@ class _Reader(Evaluator):
         if isinstance(tree, IntermediateExpr):
             return tree
         if tree.type == "PYTHON_EXPR":
-            sources = self.dot if tree.token.extra == "." else [self.source(tree.token.extra)]
+            code = tree.token.extra
+            inner = self.offset(code)
+            sources = self.dot if code == "." else [_Offset(inner) if inner else self.source(code)]
             return IntermediateExpr(False, None, False, [patsy.Term([s]) for s in sources])
         if tree.type == "~":
             raise PatsyError("'~' can be used only once", tree)
@@ -146,6 +204,18 @@ class _Reader(Evaluator):
         """Let patsy apply an operator, if the result would not be too large."""
         count = len(left.terms)
         if step.type == "**" and right.type == "NUMBER" and right.token.extra.isdigit():
+            if (
+                count == 1
+                and int(right.token.extra) > 1
+                and getattr(step.args[0].token, "extra", "") != "."
+            ):
+                term = ":".join(
+                    getattr(source, "code", str(source)) for source in left.terms[0].factors
+                )
+                self.notes.append(
+                    f"A power between terms means interactions, so {term}**{right.token.extra} is "
+                    f"just {term}. For the power itself, write I({term}**{right.token.extra})."
+                )
             orders = range(1, min(int(right.token.extra), count) + 1)
             for size in accumulate(math.comb(count, order) for order in orders):
                 limits.check_size(size, "terms")
@@ -159,3 +229,14 @@ class _Reader(Evaluator):
 def _extended(total: IntermediateExpr, terms: list[patsy.Term]) -> IntermediateExpr:
     intercept = total.intercept, total.intercept_origin, total.intercept_removed
     return IntermediateExpr(*intercept, [*total.terms, *terms])
+
+
+def linear_constraint(hypotheses: Any, names: list[str]) -> tuple[Any, Any]:
+    """Turn text such as ``"a = 2 * b"``, or matrices, into R and q of ``R @ params = q``."""
+    try:
+        found = patsy.DesignInfo(names).linear_constraint(hypotheses)
+    except PatsyError as error:
+        raise ValueError(
+            f"Cannot read the hypotheses: {error}\nThe names are {listing(names)}."
+        ) from None
+    return found.coefs, found.constants

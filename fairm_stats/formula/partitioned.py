@@ -1,7 +1,7 @@
 """Build the design of a Dask DataFrame, one partition at a time."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,8 +13,10 @@ from fairm_stats.formula.encoder import Encoder, project
 from fairm_stats.formula.learning import columns_used, learn
 from fairm_stats.formula.parse import read_formula
 from fairm_stats.frames.environments import Environments, env_columns
+from fairm_stats.frames.roles import role_columns
 from fairm_stats.frames.rows import Missingness, complete_rows
 from fairm_stats.frames.table import Table
+from fairm_stats.frames.trouble import stray_columns
 from fairm_stats.moments.sample import Sample
 
 Reducer = Callable[[int, Sample], Any]
@@ -41,6 +43,7 @@ class Partitioned:
     _environments: Environments = field(repr=False)
     _columns: list[str] = field(repr=False)
     _parts: list[Any] = field(repr=False)
+    notes: tuple[str, ...] = ()
 
     @property
     def sizes(self) -> Ints:
@@ -74,7 +77,13 @@ def needs_memory(purpose: str) -> ValueError:
 
 
 def build_partitioned(
-    formula: str, ddf: Any, env: Any, *, missing: str = "drop", namespace: Mapping[str, Any]
+    formula: str,
+    ddf: Any,
+    env: Any,
+    *,
+    missing: str = "drop",
+    namespace: Mapping[str, Any],
+    offset: Any = None,
 ) -> Partitioned:
     """Learn the design of a Dask DataFrame with a numeric response.
 
@@ -89,18 +98,30 @@ def build_partitioned(
             "With a Dask DataFrame, env must be a column name or a list of names. "
             "Add the labels to the frame as a column."
         )
+    if ddf.index.name in given and ddf.index.name not in ddf.columns:
+        ddf = ddf.reset_index()
     header = Table(pd.DataFrame(columns=ddf.columns))
+    strays = stray_columns(header.positions, lambda name: ddf[name].isna().mean().compute())
     names = env_columns(header, [str(name) for name in given])
-    parsed = read_formula(formula, header.positions, names, namespace)
-    columns = columns_used(parsed, names)
+    if not isinstance(offset, str | None):
+        raise TypeError("With a Dask DataFrame, offset must be a column name.")
+    roles = role_columns(header, {"offset": offset})
+    parsed = read_formula(formula, header.positions, [*names, *roles.values()], namespace, strays)
+    columns = columns_used(parsed, [*names, *roles.values()])
     parts = project(ddf, columns).to_delayed()
 
     def scan(func: Callable[[Table], Any]) -> Sequence[tuple[Missingness, Any]]:
-        return dask.compute(*map(_task(partial(_scan, func, columns)), parts))
+        return dask.compute(*map(_task(partial(_scan, func, columns, names)), parts))
 
-    learned = learn(parsed, names, scan, binary=False, missing=missing, lazy=True)
+    learned = learn(parsed, names, scan, family="gaussian", missing=missing, lazy=True)
     return Partitioned(
-        learned.encoder, learned.n_missing, learned.counts, learned.environments, columns, parts
+        replace(learned.encoder, roles=roles),
+        learned.n_missing,
+        learned.counts,
+        learned.environments,
+        columns,
+        parts,
+        learned.notes,
     )
 
 
@@ -110,8 +131,10 @@ def _task(func: Callable[..., Any]) -> Any:
     return dask.delayed(func, pure=False)
 
 
-def _scan(func: Callable[[Table], Any], columns: list[str], frame: pd.DataFrame) -> Any:
-    rows, gaps = complete_rows(Table(frame), columns)
+def _scan(
+    func: Callable[[Table], Any], columns: list[str], env: Sequence[str], frame: pd.DataFrame
+) -> Any:
+    rows, gaps = complete_rows(Table(frame), columns, env)
     return gaps, func(rows) if len(rows) else None
 
 
@@ -124,4 +147,6 @@ def _encode(
     frame: pd.DataFrame,
 ) -> Any:
     rows, _ = complete_rows(Table(frame), columns)
-    return func(number, encoder.sample(rows, environments))
+    return func(
+        number, encoder.sample(rows, environments, {r: str(n) for r, n in encoder.roles.items()})
+    )

@@ -1,7 +1,7 @@
 """The saved form of an encoder. Every later release must read it: add to it, never change it.
 
 ``version``
-    1.
+    2. Version 1 lacks ``offsets``, ``roles``, ``coded`` and the layout's ``family``.
 ``layout``
     The fields of `Layout`.
 ``response``, ``variables``
@@ -13,12 +13,19 @@
     Its Python ``code``, the ``columns`` that it reads, the caller's ``names`` that it uses, and
     the state of each stateful call in ``transforms``, innermost first and then from the left:
     ``shift`` and ``scale`` for ``center`` and ``standardize``, and for a spline the arguments
-    of patsy's function that fix its basis.
+    of patsy's function that fix its basis; ``knots`` and ``intercept`` for ``ns``; and for
+    ``poly`` the ``centres`` and ``norms`` of its recurrence or, if raw, its ``degree``.
 ``blocks``, ``indicator_blocks``
     Lists of blocks. A block is a list of [variable, contrast or null], as positions; its columns
     are the products of theirs, the first varying fastest.
 ``env_columns``
     A list of names, or null.
+``offsets``
+    A list of variables.
+``roles``
+    For "weights", "offset", "exposure" and "cluster", where given, its column or null.
+``coded``
+    The columns that seemed to hold a code for missing.
 ``exog``
     The fields of `Exog`, or null.
 
@@ -37,7 +44,7 @@ from fairm_stats.formula.parse import Source
 from fairm_stats.formula.variables import Variable
 from fairm_stats.frames.arrays import Exog
 
-VERSION = 1
+VERSION = 2
 _BLOCKS = ("blocks", "indicator_blocks")
 
 
@@ -50,6 +57,9 @@ def dump(encoder: Encoder) -> dict[str, Any]:
         "response": _dump_variable(encoder.response),
         "variables": [_dump_variable(variable) for variable in encoder.variables],
         **{key: [list(map(list, block)) for block in vars(encoder)[key]] for key in _BLOCKS},
+        "offsets": [_dump_variable(variable) for variable in encoder.offsets],
+        "coded": list(encoder.coded),
+        "roles": dict(encoder.roles),
         "env_columns": _dump_flat(encoder.env_columns),
         "exog": exog and {name: _dump_flat(value) for name, value in vars(exog).items()},
     }
@@ -58,18 +68,23 @@ def dump(encoder: Encoder) -> dict[str, Any]:
 def restore(saved: Mapping[str, Any]) -> Encoder:
     """Rebuild an encoder, importing what its formula names."""
     try:
-        if saved["version"] != VERSION:
+        if saved["version"] > VERSION:
             raise ValueError(
                 f"The model's columns were saved in format {saved['version']!r}, but this release "
                 f"reads format {VERSION}. Upgrade fairm-stats."
             )
         exog = saved["exog"]
+        layout = {name: _flat(value) for name, value in saved["layout"].items()}
+        layout.setdefault("family", "gaussian" if layout["classes"] is None else "binomial")
         return Encoder(
-            layout=Layout(**{name: _flat(value) for name, value in saved["layout"].items()}),
+            layout=Layout(**layout),
             response=_variable(saved["response"]),
             variables=tuple(map(_variable, saved["variables"])),
             blocks=_blocks(saved["blocks"]),
             indicator_blocks=_blocks(saved["indicator_blocks"]),
+            offsets=tuple(map(_variable, saved.get("offsets", ()))),
+            coded=tuple(saved.get("coded", ())),
+            roles=saved.get("roles", {}),
             env_columns=_flat(saved["env_columns"]),
             exog=exog and Exog(**{name: _flat(value) for name, value in exog.items()}),
         )

@@ -1,4 +1,4 @@
-"""patsy's stateful transforms, with what they learn held as plain values.
+"""patsy's stateful transforms and R's, with what they learn held as plain values.
 
 patsy keeps that in private attributes, which it can neither save nor merge across partitions.
 Each works in three steps, so that one frame and many partitions share the code:
@@ -6,12 +6,15 @@ Each works in three steps, so that one frame and many partitions share the code:
 """
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
 import patsy
 
 from fairm_stats._typing import Floats
+from fairm_stats.frames.limits import MAX_BASIS
+from fairm_stats.memory import check_memory
 
 State = dict[str, Any]
 
@@ -66,12 +69,12 @@ class _Spline:
         return _finite(x), args, kwargs
 
     def learn(self, summaries: Sequence[Any]) -> State:
-        x, args, kwargs = summaries[0]
-        if any(repr(summary[1:]) != repr((args, kwargs)) for summary in summaries):
-            raise ValueError("its options depend on a whole column; give them as numbers")
+        x, (args, kwargs) = _one_column(summaries)
+        _check_width(
+            kwargs.get("df", args[0] if args else None), len(x), self.function is not patsy.bs
+        )
         spline = self.function.__patsy_stateful_transform__()
-        for summary in summaries:
-            spline.memorize_chunk(summary[0], *args, **kwargs)
+        spline.memorize_chunk(x, *args, **kwargs)
         spline.memorize_finish()
         knots = spline._all_knots.tolist()
         state = {"lower_bound": knots[0], "upper_bound": knots[-1]}
@@ -90,6 +93,81 @@ class _Spline:
         if self.function is patsy.bs:  # not defined beyond its boundary knots
             x = x.clip(state["lower_bound"], state["upper_bound"])
         return self.function(x, **state)
+
+
+class _Polynomial:
+    """R's ``poly``: orthonormal on the training rows, by a three-term recurrence."""
+
+    def summarise(self, x: Any, degree: Any = 1, raw: bool = False) -> Any:
+        if np.ndim(degree) or np.ndim(x) != 1 or degree != int(degree) or degree < 1:
+            raise ValueError(
+                "it takes one column and a degree from 1 up, as in poly(x, 2) * poly(z, 2)"
+            )
+        return _finite(x), int(degree), raw
+
+    def learn(self, summaries: Sequence[Any]) -> State:
+        x, (_, degree, raw) = np.concatenate([part[0] for part in summaries]), summaries[0]
+        _check_width(degree, len(x))
+        if raw:
+            return {"degree": degree}
+        if degree >= len(np.unique(x)):
+            raise ValueError("the degree must be less than the number of distinct values")
+        centres, norms = [], [float(np.sqrt(len(x)))]
+        before, last = 0 * x, np.ones(len(x)) / norms[0]
+        for _ in range(degree):
+            centres.append(float(x @ last**2))
+            new = (x - centres[-1]) * last - norms[-1] * before
+            norms.append(float(np.linalg.norm(new)))
+            before, last = last, new / norms[-1]
+        return {"centres": centres, "norms": norms}
+
+    def apply(self, state: State, x: Any, *args: Any, **kwargs: Any) -> Any:
+        x = _finite(x)
+        if "degree" in state:
+            return x[:, None] ** np.arange(1, state["degree"] + 1)
+        norms = state["norms"]
+        columns = [0 * x, np.ones(len(x)) / norms[0]]
+        for k, centre in enumerate(state["centres"]):
+            columns.append(((x - centre) * columns[-1] - norms[k] * columns[-2]) / norms[k + 1])
+        return np.column_stack(columns[2:])
+
+
+class _NaturalSpline:
+    """R's ``ns``. patsy's ``cr`` spans the same curves, but in another basis."""
+
+    def summarise(
+        self,
+        x: Any,
+        df: Any = None,
+        knots: Any = None,
+        intercept: bool = False,
+        Boundary_knots: Any = None,
+    ) -> Any:
+        return _finite(x), df, knots, intercept, Boundary_knots
+
+    def learn(self, summaries: Sequence[Any]) -> State:
+        x, (df, knots, intercept, bounds) = _one_column(summaries)
+        low, high = (x.min(), x.max()) if bounds is None else sorted(bounds)
+        if knots is None:
+            if df is not None and (df != int(df) or df < 1 + intercept):
+                raise ValueError(f"df must be a whole number from {1 + intercept} up")
+            _check_width(df or 1, len(x))
+            shares = np.linspace(0, 1, int(df or 1 + intercept) + 1 - intercept)[1:-1]
+            knots = np.quantile(x[(low <= x) & (x <= high)], shares)
+        knots = np.sort(np.atleast_1d(knots)).astype(float)
+        if not (low < high and (low < knots).all() and (knots < high).all()):
+            raise ValueError("its knots must lie inside its range; lower df, or give knots=")
+        return {"knots": [float(low), *knots.tolist(), float(high)], "intercept": bool(intercept)}
+
+    def apply(self, state: State, x: Any, *args: Any, **kwargs: Any) -> Any:
+        from scipy.interpolate import BSpline  # slow to import
+
+        x, knots = _finite(x), np.pad(state["knots"], 3, "edge")
+        count, ends = len(knots) - 4, knots[[0, -1]]
+        plain = np.eye(count)[:, 1 - state["intercept"] :]
+        straight = np.linalg.qr(BSpline(knots, plain, 3)(ends, nu=2).T, mode="complete")[0][:, 2:]
+        spline, inside = BSpline(knots, plain @ straight, 3), x.clip(*ends)
+        return spline(inside) + (x - inside)[:, None] * spline(inside, nu=1)
 
 
 class _Tensor:
@@ -130,6 +208,27 @@ class _Custom:
         return state["object"].transform(*args, **kwargs)
 
 
+def _one_column(summaries: Sequence[Any]) -> tuple[Floats, Any]:
+    """Join the parts of a column, and return it with the options, which all parts must share."""
+    if any(repr(summary[1:]) != repr(summaries[0][1:]) for summary in summaries):
+        raise ValueError("its options depend on a whole column; give them as numbers")
+    return np.concatenate([summary[0] for summary in summaries]), summaries[0][1:]
+
+
+def _check_width(width: Any, rows: int, square: bool = False) -> None:
+    """Refuse a basis that would take hours, or more memory than there is."""
+    if isinstance(width, Real):
+        if float(width) > max(rows, MAX_BASIS):
+            raise ValueError(
+                f"{width:,} columns are more than both the {rows:,} rows and the limit of "
+                f"{MAX_BASIS:,}; use a few"
+            )
+        check_memory(
+            8 * float(width) * (min(rows, 1000) + 3 * square * float(width)),
+            f"A basis of {width:,} columns",
+        )
+
+
 def _finite(x: Any) -> Floats:
     numbers = np.asarray(x, dtype=float)
     if not np.isfinite(numbers).all():
@@ -141,6 +240,7 @@ def _listed(constraints: Floats | None) -> Any:
     return None if constraints is None else np.atleast_2d(constraints).tolist()
 
 
+POLYNOMIAL, NATURAL_SPLINE = _Polynomial(), _NaturalSpline()
 _BUILT_IN: list[tuple[Any, Transform]] = [
     (patsy.center, _Standardize(rescale=False)),
     (patsy.standardize, _Standardize(rescale=True)),
@@ -148,6 +248,8 @@ _BUILT_IN: list[tuple[Any, Transform]] = [
     (patsy.cr, _Spline(patsy.cr)),
     (patsy.cc, _Spline(patsy.cc)),
     (patsy.te, _Tensor()),
+    (POLYNOMIAL, POLYNOMIAL),
+    (NATURAL_SPLINE, NATURAL_SPLINE),
 ]
 
 

@@ -16,9 +16,9 @@ from fairm_stats.formula.expression import Result
 from fairm_stats.formula.parse import Source
 from fairm_stats.frames import levels
 from fairm_stats.frames.limits import MAX_LEVELS
-from fairm_stats.frames.messages import listing
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.values import as_numbers, is_numeric, why_not_a_factor
+from fairm_stats.wording import listing
 
 # Beyond these counts, labels are taken as a factor only if the user says so.
 _MAX_TEXT_LEVELS = 100
@@ -110,6 +110,14 @@ def profile_of(source: Source, table: Table, *, as_labels: bool = False) -> Prof
         seen = levels.DistinctValues.of(result.values, distinct[: MAX_LEVELS + 1])
     rowwise = isinstance(source, str) or source.is_rowwise(table, result)
     return Profile(width, seen, result.marked, result.contrast, result.levels, rowwise)
+
+
+def is_bool(source: Source, table: Table) -> bool:
+    """Tell whether a source gives True and False, unmarked as a factor."""
+    if isinstance(source, str) and table.is_native(source):
+        return table.dtype(source).kind == "b"
+    result = evaluate(source, table)
+    return not result.marked and result.values.dtype.kind == "b"
 
 
 def learn_predictor(source: Source, profiles: Sequence[Profile], n_rows: int) -> Variable:

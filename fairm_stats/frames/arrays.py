@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fairm_stats.frames.environments import as_series, name_of
-from fairm_stats.frames.rows import check_aligned
+from fairm_stats.frames.rows import as_series, check_aligned, name_of
 from fairm_stats.frames.table import Table, as_frame
 
 _CONSTANT_NAMES = ("const", "Intercept")

@@ -12,9 +12,8 @@ import pandas as pd
 from fairm_stats._typing import Ints
 from fairm_stats.frames import levels
 from fairm_stats.frames.limits import MAX_ENVIRONMENTS
-from fairm_stats.frames.rows import check_aligned
+from fairm_stats.frames.rows import attach_values, check_aligned
 from fairm_stats.frames.table import Table
-from fairm_stats.frames.values import from_arrow
 
 # More distinct fractions than this are a measurement, not labels such as 0.1, 0.2 and 0.9.
 _MAX_FRACTIONAL_LABELS = 30
@@ -30,35 +29,17 @@ def env_columns(table: Table, env: Any) -> tuple[str, ...]:
     if isinstance(env, list | tuple | pd.Index):
         names = tuple(dict.fromkeys(map(str, env)))
         distinct = len(names) == len(env)
-        known = [name in table.positions for name in names]
+        known = [table.in_frame(name) for name in names]
         text = all(isinstance(name, str) for name in env)
         if distinct and (all(known) or (text and len(env) != len(table))):
             table.require(names)
             return names
     check_aligned(table.frame.index, env, "env")
-    name = name_of(env, "env")
-    if name in table.positions and hasattr(env, "name"):
-        own = table.frame.iloc[:, table.positions[name]]
-        if own.equals(as_series(env, "env")):  # data["e"] is the column e, which '.' leaves out
-            return (name,)
     if isinstance(env, pd.DataFrame):
         return tuple(name for _, part in env.items() for name in env_columns(table, part))
     if getattr(env, "ndim", 1) == 2:
         return tuple(table.attach(pd.Series(part), "env") for part in np.asarray(env).T)
-    return (table.attach(as_series(env, "env"), name),)
-
-
-def as_series(values: Any, name: str) -> pd.Series:
-    """Turn one value per row into a Series, keeping any category order."""
-    if hasattr(values, "__dask_graph__"):
-        raise TypeError(f"{name} is a Dask collection. Make it a column of the data instead.")
-    return pd.Series(from_arrow(values) if hasattr(values, "to_pandas") else values)
-
-
-def name_of(values: Any, default: str) -> str:
-    """Return the name of a Series, or `default` if it has none."""
-    name = getattr(values, "name", None)
-    return default if name is None or name == "" else str(name)
+    return (attach_values(table, env, "env"),)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ import pandas as pd
 
 from fairm_stats._typing import Ints
 from fairm_stats.exceptions import DataWarning, warn
-from fairm_stats.frames.messages import listing
+from fairm_stats.wording import listing
 
 # Terminal colour codes, spaces, and control and zero-width characters.
 _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\s\x00-\x1f\u200b-\u200f\ufeff]")
@@ -77,6 +77,11 @@ def encode(values: pd.Series, levels: Sequence[Any], name: str) -> Ints:
     codes, distinct = factorize(values, name)
     positions = {level: position for position, level in enumerate(levels)}
     labels = [plain(value) for value in distinct]
+    # A file without the class '3+' is read as numbers, where training had text.
+    texts = {
+        label: str(label).removesuffix(".0") for label in labels if type(label) in (int, float)
+    }
+    labels = [texts[v] if v not in positions and texts.get(v) in positions else v for v in labels]
     unseen = [label for label in labels if label not in positions]
     if unseen:
         raise ValueError(

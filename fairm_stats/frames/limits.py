@@ -3,6 +3,7 @@
 MAX_FORMULA_LENGTH = 1_000_000
 MAX_COLUMNS = 100_000
 MAX_INTERACTION_ORDER = 10
+MAX_BASIS = 10_000  # columns of one spline or polynomial, unless there are more rows
 MAX_LEVELS = 2_000
 MAX_ENVIRONMENTS = 10_000
 

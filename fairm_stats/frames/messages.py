@@ -1,15 +1,9 @@
 """Wording that several errors share."""
 
 import difflib
-from collections.abc import Collection, Iterable
-from itertools import islice
-from typing import Any
+from collections.abc import Iterable
 
-
-def listing(values: Collection[Any], most: int = 5) -> str:
-    """Quote the first few values and count the rest."""
-    shown = ", ".join(repr(value) for value in islice(values, most))
-    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+from fairm_stats.wording import listing
 
 
 def unknown_column(name: str, known: Iterable[str]) -> ValueError:

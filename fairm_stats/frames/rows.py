@@ -10,22 +10,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fairm_stats.frames.levels import plain
 from fairm_stats.frames.table import Table
+from fairm_stats.frames.values import from_arrow
+
+_MAX_TRACED = 50  # columns whose gaps are counted by environment
 
 
 @dataclass(frozen=True)
 class Missingness:
-    """How many rows are complete, how many are not, and which columns lack values."""
+    """How many rows are complete, how many are not, and which columns lack values.
+
+    `by_environment` counts the gaps for each environment's labels and column.
+    """
 
     n_complete: int
     n_missing: int
     by_column: Counter[str]
+    by_environment: Counter[tuple[tuple[Any, ...], str]]
 
     def __add__(self, other: Missingness) -> Missingness:
         return Missingness(
             self.n_complete + other.n_complete,
             self.n_missing + other.n_missing,
             self.by_column + other.by_column,
+            self.by_environment + other.by_environment,
         )
 
     def check(self, missing: str) -> None:
@@ -47,11 +56,21 @@ class Missingness:
             raise ValueError("There are no rows: the data, or the subset of it, is empty.")
 
 
-def complete_rows(table: Table, names: Sequence[str]) -> tuple[Table, Missingness]:
+def complete_rows(
+    table: Table, names: Sequence[str], env: Sequence[str] = ()
+) -> tuple[Table, Missingness]:
     """Keep the rows that have a value in each of these columns."""
     incomplete, by_column = table.find_missing(names)
     n_missing = int(incomplete.sum())
-    gaps = Missingness(len(table) - n_missing, n_missing, by_column)
+    gaps = Missingness(len(table) - n_missing, n_missing, by_column, Counter())
+    if n_missing and env:
+        lost = table.take(incomplete)
+        lost = lost.take(~lost.find_missing(env)[0])
+        labels = pd.DataFrame({i: lost.column(name) for i, name in enumerate(env)})
+        for name, _ in by_column.most_common(_MAX_TRACED):
+            for key, count in labels[lost.column(name).isna()].value_counts(sort=False).items():
+                if count:
+                    gaps.by_environment[tuple(map(plain, key)), name] += count
     return (table.take(~incomplete) if n_missing else table), gaps
 
 
@@ -82,3 +101,27 @@ def check_aligned(index: pd.Index, values: Any, name: str) -> None:
             f"The index of {name} differs from that of the other data. Align them with "
             f".reindex(), or pass {name}.to_numpy() to match rows by position."
         )
+
+
+def as_series(values: Any, name: str) -> pd.Series:
+    """Turn one value per row into a Series, keeping any category order."""
+    if hasattr(values, "__dask_graph__"):
+        raise TypeError(f"{name} is a Dask collection. Make it a column of the data instead.")
+    return pd.Series(from_arrow(values) if hasattr(values, "to_pandas") else values)
+
+
+def name_of(values: Any, default: str) -> str:
+    """Return the name of a Series, or `default` if it has none."""
+    name = getattr(values, "name", None)
+    return default if name is None or name == "" else str(name)
+
+
+def attach_values(table: Table, values: Any, role: str) -> str:
+    """Make a column of one value per row, and return its name."""
+    check_aligned(table.frame.index, values, role)
+    name, series = name_of(values, role), as_series(values, role)
+    # data["e"] is the column e, which '.' leaves out.
+    named = name in table.positions and hasattr(values, "name")
+    if named and table.frame.iloc[:, table.positions[name]].equals(series):
+        return name
+    return table.attach(series, name)

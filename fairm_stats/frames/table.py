@@ -15,8 +15,9 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.frames.messages import listing, unknown_column
+from fairm_stats.frames.messages import unknown_column
 from fairm_stats.frames.values import check_finite, from_arrow, tidy
+from fairm_stats.wording import listing
 
 _CELLS_PER_READ = 2**20
 
@@ -36,7 +37,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     if hasattr(data, "to_pandas"):
         return pd.DataFrame(from_arrow(data))
     if isinstance(data, pd.Series):
-        data = data.to_frame().T
+        data = data.to_frame().T.infer_objects()
     elif isinstance(data, Mapping):
         single_row = len(data) > 0 and all(map(pd.api.types.is_scalar, data.values()))
         data = [dict(data)] if single_row else dict(data)
@@ -73,6 +74,7 @@ class Table:
             for name, dtype in zip(names, self.frame.dtypes.tolist(), strict=True)
             if isinstance(dtype, np.dtype) and dtype.kind in "biuf"
         }
+        self._levels = {str(n): i for i, n in enumerate(self.frame.index.names) if n is not None}
         self._attached: dict[str, pd.Series] = {}
         self._rows: Ints | slice = slice(None)
 
@@ -84,10 +86,15 @@ class Table:
         """A copy of the rows' labels."""
         return self.frame.index[self._rows].copy(deep=True)
 
+    @property
+    def row_numbers(self) -> Ints:
+        """The rows' positions in the frame."""
+        return np.arange(len(self.frame))[self._rows]
+
     def take(self, rows: Ints | Mask) -> Table:
         """Narrow the view to some of its rows."""
         view = copy.copy(self)
-        view._rows = np.arange(len(self.frame))[self._rows][rows]
+        view._rows = self.row_numbers[rows]
         return view
 
     def attach(self, values: pd.Series, name: str) -> str:
@@ -97,27 +104,39 @@ class Table:
                 f"{name!r} has {len(values):,} values, but the data has {len(self.frame):,} "
                 "rows. Give one value per row."
             )
-        while name in self.positions or name in self._attached:
+        while self.has(name):
             name += "_"
         self._attached[name] = values
         return name
 
+    def has(self, name: str) -> bool:
+        """Tell whether a column exists."""
+        return self.in_frame(name) or name in self._attached
+
+    def in_frame(self, name: str) -> bool:
+        """Tell whether the frame itself has a column, or a level of its index, of that name."""
+        return name in self.positions or name in self._levels
+
     def require(self, names: Iterable[str]) -> None:
         """Check that the columns exist."""
         for name in names:
-            if name not in self.positions and name not in self._attached:
+            if not self.has(name):
                 raise unknown_column(name, self.positions)
 
     def is_native(self, name: str) -> bool:
         """Tell whether a column holds NumPy numbers, which `copy_into` reads in bulk."""
         return name in self._native
 
+    def _raw(self, name: str) -> Any:
+        if name in self._attached:
+            return self._attached[name]
+        if name in self.positions:
+            return self.frame.iloc[:, self.positions[name]]
+        return self.frame.index.get_level_values(self._levels[name])
+
     def column(self, name: str) -> pd.Series:
         """Return a tidy copy of a column, indexed from 0."""
-        if name in self._attached:
-            column = self._attached[name]
-        else:
-            column = self.frame.iloc[:, self.positions[name]]
+        column = self._raw(name)
         return tidy(pd.Series(column.array[self._rows], dtype=column.dtype, copy=True))
 
     def find_missing(self, names: Sequence[str]) -> tuple[Mask, Counter[str]]:
@@ -137,6 +156,21 @@ class Table:
                 incomplete |= gaps
                 counts[name] = int(gaps.sum())
         return incomplete, +counts
+
+    def extremes(self, names: Sequence[str]) -> Floats:
+        """Return the least and the greatest value of each column; NaN where it is not numeric."""
+        found = np.full((2, len(names)), np.nan)
+        native = np.flatnonzero([name in self._native for name in names])
+        for part, block in self._blocks([names[j] for j in native.tolist()]):
+            found[:, native[part]] = block.min(axis=0), block.max(axis=0)
+        for j, name in enumerate(names):
+            if name not in self._native and self.dtype(name).kind in "iuf":
+                found[:, j] = self.column(name).agg(["min", "max"])
+        return found
+
+    def dtype(self, name: str) -> Any:
+        """Return the type in which a column is held."""
+        return self._raw(name).dtype
 
     def copy_into(self, out: Floats, targets: Sequence[int], names: Sequence[str]) -> None:
         """Write native columns into the columns `targets` of `out`."""

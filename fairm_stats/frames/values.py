@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats._typing import Floats
-from fairm_stats.frames.messages import listing
+from fairm_stats.wording import listing
 
 _NUMBER = re.compile(
     r"[(<>]?\s*[-+\u2212]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*"
@@ -26,6 +26,12 @@ _DATE = re.compile(
     rf"|\d{{1,2}}\.?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d{{1,2}},? \d{{4}})([T\s:,].*)?",
     re.IGNORECASE,
 )
+_CLASS = re.compile(
+    r"\d+\s*(\+|or (more|less|fewer|over)|and (over|above|up)|plus)"
+    r"|([<>]=?|[≤≥]|over|under|more than)\s*\d+|\d+\s*(-|\u2013|to)\s*\d+",
+    re.IGNORECASE,
+)
+_MAX_CLASSES = 20
 _TIDY = {np.dtype(float), np.dtype(np.int64), np.dtype(bool)}
 _MISSING = {"", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "nan", "null"}
 
@@ -122,6 +128,14 @@ def why_not_a_factor(
     if any(isinstance(value, complex) for value in distinct):
         return f"{name!r} holds complex numbers. Use their real and imaginary parts{ending}"
     texts = {value: str(value).strip() for value in distinct}
+    classes = [text for text in texts.values() if not text.isdigit()]
+    if (
+        classes
+        and len(texts) <= _MAX_CLASSES
+        and all(map(_CLASS.fullmatch, classes))
+        and not _DATE.fullmatch(classes[0])
+    ):
+        return None  # counts with an open or a wider class, such as 0, 1, 2 and 3+
     texts = {value: text for value, text in texts.items() if text.lower() not in _MISSING}
     dates = [
         text

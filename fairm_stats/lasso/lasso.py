@@ -1,92 +1,122 @@
-"""The Lasso of either family on any set of columns, with its penalty rule."""
+"""The Lasso of any family on any set of columns, with its penalty rule."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.special import entr
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.lasso.linear import linear_lasso
-from fairm_stats.lasso.logistic import log_loss, logistic_lasso
-from fairm_stats.lasso.path import Fit
-from fairm_stats.moments.moments import Moments
+from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, Family
+from fairm_stats.lasso.newton import Newton
+from fairm_stats.lasso.path import Fit, cross_validate
+from fairm_stats.lasso.quadratic import Quadratic
+from fairm_stats.moments.folds import folds_by_rank
+from fairm_stats.moments.moments import Moments, in_memory
+from fairm_stats.moments.sample import Sample
 
 _INFORMATIVE = 0.05
 
 
 @dataclass(frozen=True)
-class Penalty:
-    """How each Lasso is set up.
+class Objective:
+    """What each Lasso minimises.
 
     Attributes
     ----------
     alpha : float, "cv" or "theory"
         The penalty or the rule that chooses it.
-    binomial : bool
-        Logistic rather than linear.
+    family : Family
+        Gives the deviance.
     intercept : bool
         Whether there is an unpenalised intercept.
+    kept : tuple of int
+        The columns that are not penalised.
     """
 
     alpha: float | str = "cv"
-    binomial: bool = False
+    family: Family = GAUSSIAN
     intercept: bool = True
+    kept: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
 class Lasso:
-    """Fits on subsets of one table's columns, each subset once."""
+    """Fits on subsets of one table's columns, each subset once.
+
+    A linear model's offset has been taken off the response in `moments`.
+    """
 
     moments: Moments
-    penalty: Penalty
+    objective: Objective
     _fits: dict[tuple[bytes, bool], Fit] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, sample: Sample, objective: Objective, seed: int) -> "Lasso":
+        """Standardise rows in memory, and assign their folds."""
+        sample = sample.less_offset() if objective.family is GAUSSIAN else sample
+        sample = sample.effective(by_env=False)
+        fold = folds_by_rank(sample, seed, stratified=objective.family is BINOMIAL)
+        return cls(in_memory(sample, fold), objective)
+
+    @property
+    def family(self) -> Family:
+        """The objective's family."""
+        return self.objective.family
 
     def fit(self, columns: Ints, *, relax: bool = False) -> Fit:
         """Fit on `columns`; `relax` applies to a cross-validated linear Lasso only."""
-        relax = relax and self.penalty.alpha == "cv" and not self.penalty.binomial
+        alpha = self.objective.alpha
+        relax = relax and alpha == "cv" and self.family is GAUSSIAN
         key = (np.sort(columns).tobytes(), relax)
         if key not in self._fits:
-            if self.penalty.alpha == "theory":
-                self._fits[key] = self._at_theory(columns)
+            if alpha == "theory":
+                fit = self._at_theory(columns)
             else:
-                alpha = None if self.penalty.alpha == "cv" else float(self.penalty.alpha)
-                self._fits[key] = self._at(columns, alpha, relax)
-            if not len(columns):
-                self._fits[key] = replace(self._fits[key], alpha=np.nan, relaxation=0.0)
+                fit = self.at(columns, None if alpha == "cv" else float(alpha), relax)
+            penalised = self.ordered(columns)[1] < len(columns)
+            self._fits[key] = fit if penalised else replace(fit, alpha=np.nan, relaxation=0.0)
         return self._fits[key]
+
+    def ordered(self, columns: Ints) -> tuple[Ints, int]:
+        """Put the kept columns first, and count them."""
+        kept = np.isin(columns, self.objective.kept)
+        return np.append(columns[kept], columns[~kept]), int(kept.sum())
+
+    def at(self, columns: Ints, alpha: float | None, relax: bool = False) -> Fit:
+        """Fit at a given penalty, or else at the one that cross-validation chooses."""
+        setting = self.moments, *self.ordered(columns), self.objective.intercept
+        problems = Quadratic(*setting) if self.family is GAUSSIAN else Newton(*setting, self.family)
+        return cross_validate(problems, self.moments.n, alpha, relax)
+
+    def _at_theory(self, columns: Ints) -> Fit:
+        """Use sigma * sqrt(2 log p / N); a linear fit takes sigma from its own held-out risk."""
+        rate = np.sqrt(2 * np.log(max(len(columns), 2)) / self.moments.n)
+        sigma = np.sqrt(self.moments.scaling.variance[-1])
+        for _ in range(20):
+            fit = self.at(columns, sigma * rate)
+            if self.family is not GAUSSIAN or np.sqrt(fit.risk) > 0.99 * sigma:
+                break
+            sigma = np.sqrt(fit.risk)
+        return fit
+
+    def eta(self, fit: Fit) -> Floats:
+        """Return the linear predictor of the rows that `moments` holds."""
+        used = fit.support
+        return fit.intercept + self.moments.rows(used) @ fit.coef[used] + self.moments.offset
+
+    @cached_property
+    def null_risk(self) -> float:
+        """The mean loss of the intercept alone."""
+        m = self.moments
+        if self.family is GAUSSIAN:
+            return float(m.scaling.variance[-1])
+        eta = m.offset + self.family.level(m.y, m.offset, m.mass)
+        return float(m.mass @ self.family.loss(m.y, eta) / m.n)
 
     def explained(self, fit: Fit) -> float:
         """Return the share of the intercept-only risk that `fit` removes on held-out rows."""
-        mean, variance = self.moments.scaling.mean[-1], self.moments.scaling.variance[-1]
-        return 1 - fit.risk / (entr(mean) + entr(1 - mean) if self.penalty.binomial else variance)
+        return 1 - fit.risk / max(self.null_risk, 1e-300)
 
     def is_informative(self, fit: Fit) -> bool:
         """Say whether `fit` explains enough to be worth calling a model."""
         return len(fit.support) > 0 and self.explained(fit) >= _INFORMATIVE
-
-    def losses(self, y: Floats, eta: Floats) -> Floats:
-        """Return each row's squared error or log-loss, given its linear predictor."""
-        return log_loss(y, eta) if self.penalty.binomial else (y - eta) ** 2
-
-    def linear(self) -> "Lasso":
-        """Return the least-squares counterpart, which treats a binary response as 0 and 1."""
-        if not self.penalty.binomial:
-            return self
-        return Lasso(self.moments, replace(self.penalty, binomial=False))
-
-    def _at(self, columns: Ints, alpha: float | None, relax: bool = False) -> Fit:
-        intercept = self.penalty.intercept
-        if self.penalty.binomial:
-            return logistic_lasso(self.moments, columns, intercept=intercept, alpha=alpha)
-        return linear_lasso(self.moments, columns, intercept=intercept, alpha=alpha, relax=relax)
-
-    def _at_theory(self, columns: Ints) -> Fit:
-        """Use sigma * sqrt(2 log p / N), with sigma from the fit's own held-out risk."""
-        rate = np.sqrt(2 * np.log(max(len(columns), 2)) / self.moments.n)
-        sigma = np.sqrt(self.moments.scaling.variance[-1])
-        for _ in range(20):
-            fit = self._at(columns, sigma * rate)
-            if self.penalty.binomial or np.sqrt(fit.risk) > 0.99 * sigma:
-                break
-            sigma = np.sqrt(fit.risk)
-        return fit

@@ -1,14 +1,20 @@
-"""What the linear and logistic Lasso paths share: the grid, the working set and the result."""
+"""The cross-validated Lasso path of any family."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints
+from fairm_stats.lasso.solver import Solver
 from fairm_stats.moments.sums import Scaling
+from fairm_stats.progress import track
 
-STEP = 0.8  # the ratio of successive penalties
+ALL_ROWS = slice(-1, None)  # the last problem, after those of the training folds
+FEW_COLUMNS = 40  # up to here, all columns are in the working set from the start
+_STEP = 0.8  # the ratio of successive penalties
 _MAX_ENTRANTS = 400  # at a time, since a working set's Gram matrices grow with its square
+_RELAXATIONS = np.linspace(0, 1, 5)
 
 
 @dataclass(frozen=True)
@@ -18,7 +24,7 @@ class Fit:
     Attributes
     ----------
     coef : ndarray
-        One coefficient per predictor, in the units of the response (or in log-odds).
+        One coefficient per predictor, in the units of the response (or of its link).
     intercept : float
         The linear predictor where every predictor is at its pooled mean.
     alpha : float
@@ -27,7 +33,7 @@ class Fit:
         How far the coefficients were moved from the Lasso's (0) to least squares on its
         support (1).
     risk : float
-        Held-out mean squared error or log-loss.
+        Held-out mean of the family's loss.
     converged : bool
         Whether the solver reached its tolerance.
     """
@@ -50,16 +56,117 @@ class Fit:
         return float(self.intercept - slopes @ scaling.mean[:-1]), slopes
 
 
-def penalty_grid(largest: float, depth: float, alpha: float | None) -> Floats:
-    """Return penalties from `largest` down by the factor `depth`, or down to a given `alpha`."""
-    grid = largest * STEP ** np.arange(int(np.log(depth) / np.log(STEP)) + 1)
-    grid[0] *= 1 + 1e-9  # so that rounding cannot let a column in
+class Problems(ABC):
+    """The Lasso on each training fold and, last, on all rows, over one working set of columns.
+
+    Attributes
+    ----------
+    working : ndarray
+        The columns in play, as places among the `width` that there are. The `free` ones, which
+        are not penalised, come first in both.
+    coefs, pull : ndarray
+        The latest solutions on the working set, and there the absolute gradient of every column.
+    unit, depth, batch
+        The unit of coefficients and penalties; the last penalty of a path over its first; and the
+        number of penalties to solve at once.
+    """
+
+    unit, depth, batch = 1.0, 1e-3, 1
+
+    def __init__(self, count: int, width: int, free: int) -> None:
+        self.width, self.solver = width, Solver(free)
+        self.working, self.coefs = np.empty(0, dtype=np.intp), np.empty((count, 0))
+        self.enlarge(np.arange(free))
+        self.start()
+        self.pull = self.gradients(self.coefs[:, :, None], slice(None))[:, :, 0]
+        self.largest_penalty = max(self.pull[-1, free:].max(initial=0.0), 1e-12)
+        if width <= FEW_COLUMNS:
+            # Strongest first, as in a working set, so that the data's column order plays no part.
+            self.enlarge(free + np.argsort(-self.pull[-1, free:], kind="stable"))
+
+    def enlarge(self, new: Ints) -> None:
+        """Add columns to the working set."""
+        self.working = np.append(self.working, new)
+        self.coefs = np.hstack([self.coefs, np.zeros((len(self.coefs), len(new)))])
+
+    def start(self) -> None:
+        """Fit the free columns alone."""
+        self.coefs = self.descend(np.zeros(1), slice(None), False)[:, :, 0]
+
+    def solve(self, alphas: Floats, which: slice = slice(None), final: bool = False) -> Floats:
+        """Return the solutions, with shape (problems, working, alphas), growing the set to suit."""
+        floor = np.maximum(alphas, 1e-12)
+        new = _entrants(self.pull[which].max(axis=0) / floor[-1] * (not final), self.working)
+        while True:
+            if len(new):
+                self.enlarge(new)
+            coefs = self.descend(alphas, which, final)
+            if len(self.working) == self.width:
+                break
+            gradients = self.gradients(coefs, which)
+            self.pull[which] = gradients[:, :, -1]
+            new = _entrants((gradients / floor).max(axis=(0, 2)), self.working)
+            if not len(new):
+                break
+            self.coefs[which] = coefs[:, :, 0]
+        self.coefs[which] = coefs[:, :, -1]
+        return coefs
+
+    @abstractmethod
+    def descend(self, alphas: Floats, which: slice, final: bool) -> Floats:
+        """Solve `which` problems on the working set, from `coefs`; precisely if `final`."""
+
+    @abstractmethod
+    def gradients(self, coefs: Floats, which: slice) -> Floats:
+        """Return the absolute gradient of the loss in every column, for each solution."""
+
+    @abstractmethod
+    def held_out_risk(self, coefs: Floats, relaxations: Floats) -> Floats:
+        """Return the cross-validated risk, with shape (alphas, relaxations)."""
+
+    @abstractmethod
+    def fit(self, alpha: float, relaxation: float, risk: float) -> Fit:
+        """Describe the latest solution on all rows."""
+
+
+def cross_validate(problems: Problems, n: float, alpha: float | None, relax: bool) -> Fit:
+    """Minimise ``mean deviance / 2 + alpha * |b|_1``; with no `alpha`, choose it by the folds.
+
+    With `relax` the fit is a mix of the Lasso and least squares on its support, and the mix is
+    cross-validated with the penalty.
+    """
+    grid = problems.largest_penalty * _STEP ** np.arange(
+        int(np.log(problems.depth) / np.log(_STEP)) + 1
+    )
+    grid[0] *= 1.001  # so that an inexact gradient cannot let a column in
+    if alpha is not None:
+        goal = alpha / problems.unit
+        grid = np.append(grid[grid > goal][::2], goal) if alpha > 0 else np.zeros(1)
+    elif problems.solver.free == problems.width:
+        grid = np.zeros(1)
+    relaxations = _RELAXATIONS if relax else _RELAXATIONS[:1]
+
+    risks = np.empty((0, len(relaxations)))
+    starts: list[Floats] = []
+    for first in track(range(0, len(grid), problems.batch), "Lasso path"):
+        coefs = problems.solve(grid[first : first + problems.batch])
+        risks = np.vstack([risks, problems.held_out_risk(coefs, relaxations)])
+        starts.extend(coefs[-1].T)
+        if alpha is None and _has_turned_up(risks[:, 0], n):
+            break
+    step, mix = len(grid) - 1, 0
     if alpha is None:
-        return grid
-    return np.append(grid[grid > alpha][::2], alpha) if alpha > 0 else np.zeros(1)
+        # The relaxed risk is flat while the support stays the same: ties go to the first.
+        step, mix = divmod(int(np.argmax(risks <= risks.min() * (1 + 1e-9))), len(relaxations))
+
+    problems.coefs[-1] = 0
+    problems.coefs[-1, : len(starts[step])] = starts[step]
+    problems.solve(grid[step : step + 1], ALL_ROWS, final=True)
+    chosen = grid[step] * problems.unit if alpha is None else alpha
+    return problems.fit(chosen, relaxations[mix], risks[step, mix])
 
 
-def has_turned_up(risks: Floats, n: int) -> bool:
+def _has_turned_up(risks: Floats, n: float) -> bool:
     """Say whether the cross-validated risk along a path has clearly passed its minimum.
 
     Clearly means by as much as ten useless coefficients would cost, or 2% in a small sample.
@@ -68,7 +175,7 @@ def has_turned_up(risks: Floats, n: int) -> bool:
     return len(risks) - best > 2 and risks[-1] > (1 + min(10 / n, 0.02)) * risks[best]
 
 
-def entrants(pull: Floats, working: Ints) -> Ints:
+def _entrants(pull: Floats, working: Ints) -> Ints:
     """Return the columns to add to a working set.
 
     `pull` is each column's absolute gradient over the penalty. Above 1, a column outside the set

@@ -1,16 +1,22 @@
-"""The Lasso on a Gram matrix. This is the one place that calls celer."""
+"""The Lasso on Gram matrices. This is the one place that calls celer."""
 
 import warnings
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
-from fairm_stats._typing import Floats, Ints, Mask
+from fairm_stats._typing import Floats, Ints
+from fairm_stats.exceptions import FILTER_LOCK
 
+EXACT = 1e-12  # the duality gap of a final fit
+_ACCEPTABLE = 1e-9
 _RANK_TOLERANCE = 1e-11
-_MAX_GUESSES = 20
-_MAX_ITERATIONS = 10
-_MAX_EPOCHS = 10_000
+_RIDGE = 1e-12  # lets every Gram matrix have a Cholesky factor
+_MAX_ITERATIONS = 4
+_MAX_SWEEPS = 60  # in each iteration; fewer for many columns, where an active set is cheaper
+_MAX_EXCHANGES = 2_000
 
 
 def _factor(gram: Floats) -> tuple[Floats, Ints]:
@@ -35,105 +41,153 @@ def rank_of(gram: Floats) -> int:
     return len(_factor(gram)[0]) if len(gram) else 0
 
 
-def solve_lasso(
-    gram: Floats, cross: Floats, alpha: float, start: Floats, tol: float
-) -> tuple[Floats, bool]:
-    """Minimise ``b @ gram @ b / 2 - cross @ b + alpha * |b|_1``.
+def on_support(gram: Floats, cross: Floats, used: Ints) -> Floats:
+    """Return least squares on the columns `used`, and 0 for the others."""
+    b = np.zeros(len(cross))
+    b[used] = least_squares(gram[used][:, used], cross[used])
+    return b
 
-    Parameters
+
+@dataclass
+class Solver:
+    """Solves a run of related problems, whose first `free` columns are not penalised.
+
+    Attributes
     ----------
-    gram : ndarray, shape (m, m)
-        Positive semi-definite.
-    cross : ndarray, shape (m,)
-        In the span of `gram`.
-    alpha : float
-        The penalty; 0 gives least squares.
-    start : ndarray, shape (m,)
-        The solution of a nearby problem, or zeros.
-    tol : float
-        The duality gap to reach, relative to the variance that least squares explains.
-
-    Returns
-    -------
-    b : ndarray, shape (m,)
-        The solution.
+    stalled : bool
+        Whether coordinate descent has run out of sweeps, as it does on collinear columns. From
+        then on an active-set method takes the steps, and celer checks the final fit.
     converged : bool
-        Whether celer reached `tol`.
+        Whether celer found the last final fit to be optimal.
     """
-    if alpha == 0:
-        return least_squares(gram, cross), True
-    live = gram.diagonal() > _RANK_TOLERANCE * gram.diagonal().max(initial=0.0)
-    b, working = start * live, np.zeros(len(cross), dtype=bool)
-    b, converged = _warm_start(gram, cross, alpha, b, live), True
-    while True:
-        needed = (b != 0) | (live & (np.abs(_gradient(gram, cross, b)) > alpha))
-        if not (needed & ~working).any():
-            return b, converged
-        working |= needed
-        at = np.flatnonzero(working)
-        b[at], converged = _celer(gram[at][:, at], cross[at], alpha, b[at], tol)
 
+    free: int = 0
+    stalled: bool = False
+    converged: bool = True
 
-def on_support(gram: Floats, cross: Floats, signs: Floats, alpha: float = 0.0) -> Floats:
-    """Solve the optimality conditions for given signs; with no penalty, that is least squares."""
-    used = np.flatnonzero(signs)
-    b = np.zeros(len(signs))
-    b[used] = least_squares(gram[used][:, used], cross[used] - alpha * np.sign(signs[used]))
-    return b
+    def solve(
+        self, grams: Floats, cross: Floats, alphas: Floats, start: Floats, tol: float
+    ) -> Floats:
+        """Minimise ``b @ gram @ b / 2 - cross @ b + alpha * |b[free:]|_1`` along a path.
 
+        Parameters
+        ----------
+        grams : ndarray, shape (problems, m, m)
+            Positive semi-definite.
+        cross, start : ndarray, shape (problems, m)
+            Each in the span of its Gram matrix; and the solutions of nearby problems, or zeros.
+        alphas : ndarray
+            Falling penalties, or just 0.
+        tol : float
+            The duality gap to reach, relative to the variance that least squares explains.
 
-def _gradient(gram: Floats, cross: Floats, b: Floats) -> Floats:
-    used = np.flatnonzero(b)
-    return cross - b[used] @ gram[used]
+        Returns
+        -------
+        ndarray, shape (problems, m, len(alphas))
+        """
+        k = self.free
+        if alphas[0] == 0 or k == cross.shape[1]:
+            plain = np.array([*map(least_squares, grams, cross)])
+            return np.repeat(plain[:, :, None], len(alphas), axis=2)
+        scale = np.einsum("fjj->fj", grams)[:, k:]
+        ridge = _RIDGE * (np.abs(scale) + np.median(np.abs(scale)) + 1e-3)
+        if not k:
+            return self._penalised(grams.copy(), cross, ridge, alphas, start, tol)
+        # Regress the free columns out, and recover their coefficients afterwards.
+        both = np.concatenate([grams[:, :k, k:], cross[:, :k, None]], axis=2)
+        loadings = np.array([*map(least_squares, grams[:, :k, :k], both)])
+        spanned = grams[:, k:, :k] @ loadings
+        rest = grams[:, k:, k:] - spanned[:, :, :-1], cross[:, k:] - spanned[:, :, -1]
+        b = self._penalised(*rest, ridge, alphas, start[:, k:], tol)
+        return np.concatenate([loadings[:, :, -1:] - loadings[:, :, :-1] @ b, b], axis=1)
 
-
-def _warm_start(gram: Floats, cross: Floats, alpha: float, b: Floats, live: Mask) -> Floats:
-    """Improve `b` by guessing the solution's signs, for as long as the objective falls.
-
-    Coordinate descent needs thousands of sweeps on columns that share a strong common factor.
-    From a start with the right signs, celer has little left to do but certify the duality gap.
-    """
-    signs = np.sign(b)
-    best = alpha * np.abs(b).sum() - b @ (_gradient(gram, cross, b) + cross) / 2
-    for _ in range(_MAX_GUESSES):
-        while True:
-            guess = on_support(gram, cross, signs, alpha)
-            wrong = guess * signs < 0
-            if not wrong.any():
-                break
-            signs[wrong] = 0
-        gradient = _gradient(gram, cross, guess)
-        value = alpha * np.abs(guess).sum() - guess @ (gradient + cross) / 2
-        if value > best + 1e-14:
-            break
-        new = live & (signs == 0) & (np.abs(gradient) > alpha * (1 + 1e-10))
-        b, best = guess, value
-        if not new.any():
-            break
-        signs[new] = np.sign(gradient[new])
-    return b
+    def _penalised(
+        self, grams: Floats, cross: Floats, ridge: Floats, alphas: Floats, start: Floats, tol: float
+    ) -> Floats:
+        np.einsum("fjj->fj", grams)[:] += ridge
+        if cross.shape[1] == 1:  # Algorithm 1 can have p such paths, and they have a closed form
+            return np.sign(cross[:, None]) * np.maximum(np.abs(cross[:, None]) - alphas, 0) / grams
+        coefs, gaps = np.zeros((*cross.shape, len(alphas))), np.full(len(alphas), np.inf)
+        if not self.stalled:
+            coefs, gaps = _celer(grams, cross, alphas, start, tol)
+        for i in np.flatnonzero(gaps > 2 * tol):
+            for f, b in enumerate(coefs[:, :, i - 1] if i else start):
+                coefs[f, :, i] = _active_set(grams[f], cross[f], alphas[i], b)
+        self.stalled = bool(gaps[-1] > 2 * tol)
+        if tol <= EXACT:
+            if self.stalled:
+                gaps = _celer(grams, cross, alphas[-1:], coefs[:, :, -1], _ACCEPTABLE)[1]
+            self.converged = bool(gaps[-1] <= 2 * _ACCEPTABLE)
+        return coefs
 
 
 def _celer(
-    gram: Floats, cross: Floats, alpha: float, start: Floats, tol: float
-) -> tuple[Floats, bool]:
-    """Run celer on a square root of the Gram matrix."""
+    grams: Floats, cross: Floats, alphas: Floats, start: Floats, tol: float
+) -> tuple[Floats, Floats]:
+    """Run celer once for all problems and penalties; also return the relative duality gaps.
+
+    Its design has square roots of the Gram matrices along its diagonal, so the problems separate.
+    """
     from celer import celer_path  # slow to import, and `predict` does not need it
 
-    root, order = _factor(gram)
-    rank = len(root)
-    target = lapack.dtrtrs(root[:, :rank], cross[order[:rank]], trans=1)[0]
-    with warnings.catch_warnings():
+    count, m = cross.shape
+    roots = np.array([*map(_root, grams)])
+    target = np.concatenate(
+        [lapack.dtrtrs(r.T, c, trans=1)[0] for r, c in zip(roots, cross, strict=True)]
+    )
+    size = float(np.linalg.norm(target))
+    if size == 0:
+        return np.zeros((count, m, len(alphas))), np.zeros(len(alphas))
+    filled = np.tri(m, dtype=bool)
+    rows = (np.nonzero(filled)[1] + m * np.arange(count)[:, None]).ravel()
+    ends = np.r_[0, np.cumsum(np.tile(np.arange(1, m + 1), count))]
+    design = sparse.csc_matrix((roots[:, filled].ravel(), rows, ends), shape=(count * m,) * 2)
+    with FILTER_LOCK, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="(Objective|Inner solver) did not converge")
         _, coefs, gaps = celer_path(
-            np.asfortranarray(np.triu(root)),
-            target,
+            design,
+            target / size,
             "lasso",
-            alphas=np.array([alpha / rank]),
-            coef_init=start[order],
+            alphas=alphas / (size * count * m),
+            coef_init=start.ravel() / size,
             tol=tol,
-            p0=len(cross),
+            p0=count * m,
             max_iter=_MAX_ITERATIONS,
-            max_epochs=_MAX_EPOCHS,
+            max_epochs=1 + min(_MAX_SWEEPS, max(10, 2_000 // m)),
         )
-    return coefs[np.argsort(order), 0], bool(gaps[0] <= 2 * tol * (target @ target) / rank)
+    return size * coefs.reshape(count, m, -1), gaps * count * m
+
+
+def _root(gram: Floats) -> Floats:
+    """Return the lower Cholesky factor, with more ridge if rounding leaves there none."""
+    root, failed = lapack.dpotrf(gram)
+    for power in range(-10, 0):
+        if failed:
+            root, failed = lapack.dpotrf(gram + np.diag(10.0**power * (1 + gram.diagonal())))
+    return root.T
+
+
+def _active_set(gram: Floats, cross: Floats, alpha: float, start: Floats) -> Floats:
+    """Solve exactly: optimise for the present signs, and let in columns that break optimality."""
+    b, signs = start.copy(), np.sign(start)
+    for _ in range(_MAX_EXCHANGES):
+        at = np.flatnonzero(signs)
+        block = gram[at]
+        goal = b[at]
+        if len(at):
+            goal = lapack.dpotrs(_root(block[:, at]).T, cross[at] - alpha * signs[at])[0]
+        wrong = goal * signs[at] < 0
+        if wrong.any():  # go only as far as the first change of sign
+            reach = b[at[wrong]] / (b[at] - goal)[wrong]
+            b[at] += reach.min() * (goal - b[at])
+            leaving = at[wrong][reach <= reach.min()]
+            b[leaving] = signs[leaving] = 0
+            continue
+        b[at] = goal
+        pull = (cross - goal @ block) * (signs == 0)
+        new = np.flatnonzero(np.abs(pull) > alpha * (1 + 1e-9))
+        if not len(new):
+            break
+        new = new[np.argsort(-np.abs(pull[new]))[: 5 + len(at) // 2]]
+        signs[new] = np.sign(pull[new])
+    return b

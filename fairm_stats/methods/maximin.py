@@ -1,15 +1,16 @@
 """The two rules that go by the name Maximin."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
 
 from fairm_stats._typing import Floats
+from fairm_stats.lasso.families import GAUSSIAN
 from fairm_stats.lasso.lasso import Lasso
-from fairm_stats.lasso.logistic import LogisticFits
-from fairm_stats.lasso.path import Fit
-from fairm_stats.lasso.solver import solve_lasso
+from fairm_stats.lasso.newton import Newton
+from fairm_stats.lasso.path import ALL_ROWS, Fit
 from fairm_stats.moments.sample import Sample
 from fairm_stats.progress import track
 from fairm_stats.screen.terms import Terms
@@ -23,9 +24,7 @@ def mix(lasso: Lasso, terms: Terms, sample: Sample, seed: int) -> tuple[Fit, Flo
     columns = np.flatnonzero(terms.fitted)
     rules, converged = [], True
     for env in track(range(len(moments.sizes)), "environments"):
-        local = Lasso(
-            sample.take(sample.env == env).moments(seed, lasso.penalty.binomial), lasso.penalty
-        )
+        local = Lasso.of(sample.take(sample.env == env), lasso.objective, seed)
         own = local.moments.scaling
         fit = local.fit(columns[~own.constant[columns]])
         level, slopes = fit.on_data_scale(own)
@@ -36,13 +35,14 @@ def mix(lasso: Lasso, terms: Terms, sample: Sample, seed: int) -> tuple[Fit, Flo
     coefs, intercepts = np.array(rules)[:, :-1], np.array(rules)[:, -1]
 
     used = np.flatnonzero(coefs.any(axis=0))
-    z = moments.rows(used) - moments.origin(used, lasso.penalty.intercept)
+    z = moments.rows(used) - moments.origin(used, lasso.objective.intercept)
+    z *= np.sqrt(moments.mass[:, None])
     root = np.asarray(np.linalg.qr(z @ coefs[:, used].T, mode="r"))
     root /= max(np.abs(root).max(), 1e-300)
     # Non-negative least squares with the sum as a further row is exact up to rescaling.
     weights = optimize.nnls(np.vstack([root, np.ones(len(rules))]), np.eye(len(root) + 1)[-1])[0]
     weights /= weights.sum()
-    recentre = lasso.penalty.intercept and not lasso.penalty.binomial
+    recentre = lasso.objective.intercept and lasso.family is GAUSSIAN
     intercept = scaling.mean[-1] if recentre else weights @ intercepts
     return Fit(weights @ coefs, intercept, converged=converged), weights
 
@@ -53,47 +53,23 @@ def least_worst(lasso: Lasso, terms: Terms) -> tuple[Fit, Floats]:
     The dual is concave in the environments' weights. Its value is that of a weighted Lasso, and
     its gradient is that Lasso's risk in each environment.
     """
-    moments, intercept, binomial = lasso.moments, lasso.penalty.intercept, lasso.penalty.binomial
-    columns = np.flatnonzero(terms.fitted)
-    origin = moments.origin(columns, intercept)
-    z, y = moments.rows(columns) - origin, moments.response()
-    unit = 1.0 if binomial else float(np.sqrt(moments.scaling.variance[-1]))
-    centre = moments.scaling.mean[-1] if intercept and not binomial else 0.0
+    moments, columns = lasso.moments, np.flatnonzero(terms.fitted)
     pooled = lasso.fit(columns)
-    alpha = pooled.alpha / unit if len(columns) else 0.0
-    y, b = (y - centre) / unit, pooled.coef[columns] / unit
-    level, solved = 0.0, True
+    alphas = np.nan_to_num([pooled.alpha])
+    setting = *lasso.ordered(columns), lasso.objective.intercept, lasso.family
+    problem = Newton(moments, *setting, moments.mass[None])
 
     def negative_dual(weights: Floats) -> tuple[float, Floats]:
-        nonlocal level, b, solved
-        row_weights = (weights / moments.sizes)[moments.env] / weights.sum()
-        level, b, solved = _weighted_lasso(z, y, row_weights, alpha, b, lasso)
-        losses = lasso.losses(y, level + z @ b) / (1 if binomial else 2)
+        problem.reweigh(moments.mass * (weights / moments.sizes)[moments.env])
+        b = problem.solve(alphas, ALL_ROWS, final=True)[0, :, 0]
+        losses = moments.mass * problem.evaluate(b[None])[1][0] / 2
         risks = np.bincount(moments.env, losses) / moments.sizes
-        return -(weights @ risks + alpha * np.abs(b).sum()), -risks
+        return -(weights @ risks + alphas[0] * np.abs(b[problem.solver.free :]).sum()), -risks
 
     weights, found = _minimise_on_simplex(negative_dual, moments.sizes / moments.n)
     negative_dual(weights)
-    coef = np.zeros(len(pooled.coef))
-    coef[columns] = b * unit
-    at_means = centre + float(level - origin @ b) * unit
-    return Fit(coef, at_means, pooled.alpha, converged=found and solved), weights
-
-
-def _weighted_lasso(
-    z: Floats, y: Floats, weights: Floats, alpha: float, start: Floats, lasso: Lasso
-) -> tuple[float, Floats, bool]:
-    intercept = lasso.penalty.intercept
-    if lasso.penalty.binomial:
-        fits = LogisticFits(z, y.round(), weights[None], intercept)
-        fits.coefs[0, 1:] = start
-        converged = fits.solve(alpha, 1e-6, range(1))
-        return fits.coefs[0, 0], fits.coefs[0, 1:], converged
-    centre, level = weights @ z * intercept, weights @ y * intercept
-    root = (z - centre) * np.sqrt(weights[:, None])
-    cross = root.T @ ((y - level) * np.sqrt(weights))
-    b, converged = solve_lasso(root.T @ root, cross, alpha, start, 1e-12)
-    return level - centre @ b, b, converged
+    fit = problem.fit(alphas[0], 0.0, np.nan)
+    return replace(fit, alpha=pooled.alpha, converged=found and fit.converged), weights
 
 
 def _minimise_on_simplex(

@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.lasso.lasso import Lasso
-from fairm_stats.methods.selection import Candidate, Constant, Selection
+from fairm_stats.methods.selection import Candidate, Constant, Problem, Selection
+from fairm_stats.moments.folds import random_by_rank
+from fairm_stats.moments.moments import Moments
 from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import Y, group_rows
 from fairm_stats.progress import track
 from fairm_stats.screen.cliques import has_anchor
 from fairm_stats.screen.findings import Finding, strongest_by_term
-from fairm_stats.screen.pairs import BLOCK
+from fairm_stats.screen.pairs import BLOCK, no_conflicts
 from fairm_stats.screen.terms import Terms
 
 _C0 = 2.0
@@ -20,9 +21,9 @@ _FEW_COLUMNS = 10
 SPLIT = 0.2
 
 
-def held_out_rows(env: Ints, split: float, seed: int) -> Mask:
+def held_out_rows(sample: Sample, split: float, seed: int) -> Mask:
     """Set aside a random share of each environment for step 3, leaving each at least one row."""
-    draws = np.random.default_rng(seed).random(len(env))
+    env, draws = sample.env, random_by_rank(sample, seed + 1)[0]  # the folds have `seed`
     held_out = np.zeros(len(env), dtype=bool)
     for _, rows in group_rows(env):
         ranks = np.argsort(np.argsort(draws[rows]))
@@ -41,12 +42,11 @@ def default_c0(p: int, n_envs: int) -> float:
     return _C0 * rho_rate(max(p, _FEW_COLUMNS), n_envs, 1) / rho_rate(p, n_envs, 1)
 
 
-def paper(
-    lasso: Lasso, terms: Terms, held_out: Sample, constants: dict[str, Constant]
-) -> Selection:
-    """Run the three steps: `lasso` holds the first part of the rows, `held_out` the second."""
+def paper(problem: Problem, held_out: Sample, constants: dict[str, Constant]) -> Selection:
+    """Run the three steps: `problem` holds the first part of the rows, `held_out` the second."""
     rho_m, rho_d = constants["rho_m"].value, constants["rho_d"].value
-    table = PaperStatistics(lasso)
+    lasso, terms = problem.lasso, problem.terms
+    table = PaperStatistics(problem.moments, lasso.objective.intercept)
 
     findings = strongest_by_term(table.findings(np.flatnonzero(terms.tested), Y, rho_m), terms)
     passing = terms.mark(term for term, finding in findings.items() if not finding.fails)
@@ -54,10 +54,10 @@ def paper(
 
     candidates = []
     for chosen, origin in track(_candidate_sets(conflicts, passing), "candidates"):
+        chosen = chosen | terms.kept
         fit = lasso.fit(terms.to_fit(chosen))
-        level, slopes = fit.on_data_scale(lasso.moments.scaling)
-        eta = level + held_out.X[:, fit.support] @ slopes[fit.support]
-        risk = float(lasso.losses(held_out.y, eta).mean())
+        eta = held_out.linear_predictor(*fit.on_data_scale(lasso.moments.scaling))
+        risk = float(np.mean(held_out.row_weights * lasso.family.loss(held_out.y, eta)))
         candidates.append(Candidate(chosen, origin, replace(fit, risk=risk)))
     winner = min(candidates, key=lambda candidate: candidate.fit.risk)
 
@@ -72,7 +72,7 @@ def paper(
 
 def _conflicts(table: "PaperStatistics", terms: Terms, columns: Ints, rho_d: float) -> Mask:
     """Mark the pairs of terms with some ``|D_jk| > rho_D``."""
-    conflicts = np.zeros((terms.count, terms.count), dtype=bool)
+    conflicts = no_conflicts(terms)
     blocks = [columns[start : start + BLOCK] for start in range(0, len(columns), BLOCK)]
     for i, a in enumerate(track(blocks, "pairs")):
         for b in blocks[i:]:
@@ -102,8 +102,8 @@ def _candidate_sets(conflicts: Mask, passing: Mask) -> list[tuple[Mask, str]]:
 class PaperStatistics:
     """The first part of the rows, scaled, and centred if the model has an intercept."""
 
-    def __init__(self, lasso: Lasso) -> None:
-        self.moments, self.intercept = lasso.moments, lasso.penalty.intercept
+    def __init__(self, moments: Moments, intercept: bool) -> None:
+        self.moments, self.intercept = moments, intercept
         self.groups = [rows for _, rows in group_rows(self.moments.env)]
         self.shares = self.moments.sizes / self.moments.n
 
@@ -114,11 +114,12 @@ class PaperStatistics:
     def variability(self, a: Ints, b: Ints) -> Floats:
         """Return D for each pair of columns; against the response, that is the first screen."""
         left, right = self.columns(a), self.columns(b)
-        pooled = left.T @ right / self.moments.n
+        weighted = left * self.moments.mass[:, None]
+        pooled = weighted.T @ right / self.moments.n
         total = np.zeros(pooled.shape)
         for rows, n, share in zip(self.groups, self.moments.sizes, self.shares, strict=True):
-            moment = left[rows].T @ right[rows] / n
-            correction = ((left[rows] ** 2).T @ right[rows] ** 2 / n - moment**2) / n
+            moment = weighted[rows].T @ right[rows] / n
+            correction = ((weighted[rows] * left[rows]).T @ right[rows] ** 2 / n - moment**2) / n
             total += share * ((moment - pooled) ** 2 - correction)
         return total
 
@@ -126,8 +127,10 @@ class PaperStatistics:
         """Describe the moments of columns `a` with another column, or with the response."""
         statistics = self.variability(a, np.array([partner]))[:, 0]
         u = self.columns(a) * self.columns(np.array([partner]))
-        gaps = np.array([u[rows].mean(axis=0) for rows in self.groups]) - u.mean(axis=0)
-        effects = np.sqrt(self.shares @ gaps**2 / np.maximum(u.var(axis=0), 1e-10))
+        mass, sizes = self.moments.mass, self.moments.sizes
+        u -= mass @ u / sizes.sum()
+        gaps = np.array([mass[rows] @ u[rows] for rows in self.groups]) / sizes[:, None]
+        effects = np.sqrt(self.shares @ gaps**2 / np.maximum(mass @ u**2 / sizes.sum(), 1e-10))
         envs = np.argmax(self.shares[:, None] * gaps**2, axis=0)
         test, statistics = ("link", statistics) if partner == Y else ("pair", np.abs(statistics))
         return [

@@ -1,11 +1,23 @@
-"""What every FAIRM method hands back."""
+"""What a method is given, and what every FAIRM method hands back."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from fairm_stats._typing import Mask
+from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Fit
+from fairm_stats.moments.moments import Moments
 from fairm_stats.screen.findings import Finding
+from fairm_stats.screen.terms import Terms
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What every method is given: the Lasso, the moments to screen, and the terms."""
+
+    lasso: Lasso
+    moments: Moments
+    terms: Terms
 
 
 class Constant(NamedTuple):
@@ -17,11 +29,15 @@ class Constant(NamedTuple):
 
 @dataclass(frozen=True)
 class Candidate:
-    """A set of terms, where it came from, and the Lasso on it."""
+    """A set of terms, where it came from, and the Lasso on it.
+
+    `further` are the terms that a search added to the strict fit's.
+    """
 
     terms: Mask
     origin: str
     fit: Fit
+    further: frozenset[int] | None = None
 
 
 @dataclass(frozen=True)
@@ -42,8 +58,8 @@ class Selection:
         By term, the evidence that decided its fate.
     constants : dict
         By name, the tuning constants.
-    departure : str
-        Why terms were re-admitted, if any were: "covariate shift" or "no invariant model".
+    stability : str
+        What the winner is: "invariant", "stable" or "pooled".
     """
 
     winner: Candidate
@@ -52,4 +68,4 @@ class Selection:
     anchored: bool
     findings: dict[int, Finding]
     constants: dict[str, Constant]
-    departure: str = ""
+    stability: str = "invariant"

@@ -2,12 +2,16 @@
 
 import numpy as np
 
-from fairm_stats._typing import Ints, Mask
+from fairm_stats._typing import Floats, Ints
+from fairm_stats.moments.sample import Sample
 
 N_FOLDS = 5
+_CELLS = 500_000  # standardised at a time
+_ROUNDING = 1e-9
+_COPY_ODDS = 10
 
 
-def assign_folds(position: Ints, seed: int) -> Ints:
+def folds_by_position(position: Ints, seed: int) -> Ints:
     """Give each row a fold that depends on its position and the seed alone.
 
     Every run of five positions covers the five folds, in an order drawn by hashing the run's
@@ -23,8 +27,83 @@ def assign_folds(position: Ints, seed: int) -> Ints:
     return (start + stride * (position % N_FOLDS)) % N_FOLDS
 
 
-def stratified_folds(strata: Mask, seed: int) -> Ints:
-    """Assign folds so that each stratum is spread evenly over them."""
-    fold = np.empty(len(strata), dtype=np.intp)
-    fold[np.argsort(strata, kind="stable")] = assign_folds(np.arange(len(strata)), seed)
-    return fold
+def folds_by_rank(sample: Sample, seed: int, stratified: bool) -> Ints:
+    """Deal rows to folds at random, whatever their order; clusters and copies stay together.
+
+    `stratified` spreads each class of a binary response evenly.
+    """
+    draws, ranks = random_by_rank(sample, seed)
+    unit = ranks if sample.cluster is None else sample.cluster
+    keys: list[Floats] = [np.bincount(unit, draws) % 1]
+    if stratified:
+        keys.append(np.bincount(unit, _oriented(sample)) / np.bincount(unit) > 0)
+    fold = np.empty(len(keys[0]), dtype=np.intp)
+    fold[np.lexsort(keys)] = np.arange(len(fold)) % N_FOLDS
+    return fold[unit]
+
+
+def random_by_rank(sample: Sample, seed: int) -> tuple[Floats, Ints]:
+    """Return a uniform draw for each row that depends on its rank alone, and that rank.
+
+    Rows are ranked by the response, and then by scores of their standardised columns. So neither
+    units nor names matter. Copies of a row share a rank.
+    """
+    y = _oriented(sample)
+    ranks = by_y = np.unique(y, return_inverse=True)[1]
+    if by_y.max() + 1 < len(y):
+        by_x = _combined(*map(_ranks, _scores(sample, y)))
+        ranks = _combined(by_y, by_x)
+        if sample.cluster is None and not _are_copies(ranks, by_x, by_y):
+            ranks = np.argsort(np.argsort(ranks, kind="stable"))
+    return np.random.default_rng(seed).random(len(y))[ranks], ranks
+
+
+def _oriented(sample: Sample) -> Floats:
+    """Standardise the response, with the sign that skews it upwards."""
+    y = _standardised(sample.y[:, None])[:, 0]
+    lean = np.mean(y * y * y)
+    if abs(lean) < _ROUNDING:  # as with two classes of one size
+        lean = np.mean(y * _scores(sample, 0 * y)[0])
+    return -y if lean < -_ROUNDING else y
+
+
+def _standardised(block: Floats) -> Floats:
+    z = block - block.mean(axis=0)
+    peak = np.abs(z).max(axis=0)
+    z /= np.where(peak > 1e-14 * np.abs(block[0]), peak, np.inf)  # squares must not overflow
+    return z / np.sqrt(np.maximum(np.einsum("ij,ij->j", z, z) / len(z), 1e-300))
+
+
+def _scores(sample: Sample, y: Floats) -> Floats:
+    """Return a score that ignores the columns' signs and order, and one to break its ties."""
+    step = max(_CELLS // len(y), 1)
+    blocks = [sample.X[:, j : j + step] for j in range(0, sample.X.shape[1], step)]
+    blocks += [values[:, None] for values in (sample.weights, sample.offset) if values is not None]
+    scores, rng = np.zeros((2, len(y))), np.random.default_rng(0)
+    for z in map(_standardised, blocks):
+        scores[0] += z @ (y @ z / len(y)) + np.einsum("ij,ij->i", z, z)
+        scores[1] += z @ rng.normal(size=z.shape[1])
+    return scores
+
+
+def _ranks(values: Floats) -> Ints:
+    """Rank from 0 without gaps, counting as equal what differs by rounding."""
+    order = np.argsort(values)
+    ranks = np.zeros(len(values), dtype=np.intp)
+    ranks[order[1:]] = np.cumsum(np.diff(values[order]) > _ROUNDING)
+    return ranks
+
+
+def _combined(first: Ints, second: Ints) -> Ints:
+    return np.unique(first * len(first) + second, return_inverse=True)[1]
+
+
+def _are_copies(ranks: Ints, by_x: Ints, by_y: Ints) -> bool:
+    """Tell copies from the equal rows that discrete data has by chance, which are independent.
+
+    Among copies, rows with equal predictors agree in the response far more often than others do.
+    """
+    n, counts = len(ranks), [np.bincount(r) for r in (ranks, by_x, by_y)]
+    both, x, y = (float(c @ (c - 1)) for c in counts)
+    likelier = both * (n * (n - 1) - y) > _COPY_ODDS * (x - both) * y
+    return likelier and counts[0].max() <= n / (2 * N_FOLDS)

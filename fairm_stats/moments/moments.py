@@ -11,7 +11,9 @@ from itertools import pairwise
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints
+from fairm_stats.memory import check_memory
 from fairm_stats.moments.folds import N_FOLDS
+from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import Y_WITHIN, Scaling, Sums, Y, group_grams, group_sums, join
 
 _SINGLE_PRECISION_FROM = 1_000  # columns; halves the time of the pair statistics
@@ -24,8 +26,12 @@ class Moments(ABC):
     ----------
     scaling : Scaling
         The centres and scales behind ``z``.
-    env, fold : ndarray
-        The environment and the fold of each row that `rows` returns.
+    env, fold, y, offset, weights, cluster : ndarray
+        Those of each row that `rows` returns; the last two may be None. Every sum is weighted.
+    sampled : bool
+        Whether those rows are a sample, whose weights say how many rows each stands for.
+    unequal : bool
+        Whether tests must allow for rows of unequal precision, or for clusters.
     env_sums, env_squares : ndarray, shape (K, columns)
         Sums of ``z`` and of ``z**2`` in each environment.
     fourth_powers : ndarray, shape (columns,)
@@ -35,23 +41,34 @@ class Moments(ABC):
     """
 
     scaling: Scaling
-    env: Ints
-    fold: Ints
     env_sums: Floats
     env_squares: Floats
     fourth_powers: Floats
     fold_sizes: Ints
     fold_sums: Floats
+    sampled = False
+
+    def __init__(self, sample: Sample, fold: Ints, order: Ints | slice, unequal: bool) -> None:
+        self.env, self.fold, self.y = sample.env[order], fold[order], sample.y[order]
+        self.offset = np.zeros(len(self.y)) if sample.offset is None else sample.offset[order]
+        self.weights = None if sample.weights is None else sample.weights[order]
+        self.cluster = None if sample.cluster is None else sample.cluster[order]
+        self.unequal = unequal
+
+    @cached_property
+    def mass(self) -> Floats:
+        """The weight of each row, 1 if there are none."""
+        return np.ones(len(self.y)) if self.weights is None else self.weights
 
     @property
     def sizes(self) -> Ints:
-        """The number of rows in each environment."""
+        """The number of rows, or the sum of their weights, in each environment."""
         return self.scaling.sizes
 
     @cached_property
-    def n(self) -> int:
-        """The number of rows."""
-        return int(self.sizes.sum())
+    def n(self) -> float:
+        """The sum of `sizes`."""
+        return float(self.sizes.sum())
 
     @cached_property
     def correlations(self) -> Floats:
@@ -59,12 +76,10 @@ class Moments(ABC):
         ones = np.ones((N_FOLDS + 1, 1, 1))
         return self.training_products(np.array([Y]), ones)[-1, :, 0] / self.n
 
-    def response(self) -> Floats:
-        """Return the response on its own scale, for the rows that `rows` returns."""
-        return (
-            self.scaling.mean[-1]
-            + np.sqrt(self.scaling.variance[-1]) * self.rows(np.array([Y]))[:, 0]
-        )
+    def variance_of(self, values: Floats) -> Floats:
+        """Return the variance of each column of values for the rows that `rows` returns."""
+        shares = self.mass / self.mass.sum()
+        return shares @ (values - shares @ values) ** 2
 
     def origin(self, columns: Ints, intercept: bool) -> Floats:
         """Return where a fit is anchored: the pooled means or, with no intercept, the data's 0."""
@@ -76,8 +91,8 @@ class Moments(ABC):
         return means, self.env_grams(a) - means[:, :, None] * self.env_sums[:, None, a]
 
     @abstractmethod
-    def rows(self, a: Ints) -> Floats:
-        """Return a copy of columns `a`: all rows in memory, a sample of partitioned data."""
+    def rows(self, a: Ints, at: Ints | slice = slice(None)) -> Floats:
+        """Return a copy of columns `a`, from all rows in memory or a sample of partitioned data."""
 
     @abstractmethod
     def env_grams(self, a: Ints) -> Floats:
@@ -100,56 +115,67 @@ class Moments(ABC):
         """For ``u = z[:, j] * z[:, k]``, return sum(u), sum_e(n_e mean_e(u)**2) and sum(u**2)."""
 
 
-def in_memory(blocks: list[Floats], env: Ints, fold: Ints) -> Moments:
-    """Return the moments of `blocks` of columns set side by side, the last being the response."""
-    n, n_envs = len(env), int(env.max()) + 1
+def in_memory(sample: Sample, fold: Ints, unequal: bool = False) -> Moments:
+    """Return the moments of a sample's design columns, indicators and response."""
+    blocks, env, n_envs = sample.blocks, sample.env, int(sample.env.max()) + 1
     width = sum(block.shape[1] for block in blocks)
-    if n >= 4 * (n_envs + N_FOLDS) * width:  # the sums are much smaller than the rows
-        scaling = Scaling.over(blocks, env, n_envs)
-        return from_sums(scaling, Sums.over(blocks, env, fold, scaling), blocks, env, fold)
-    order = np.argsort(env, kind="stable")
-    table, env = join(blocks, order), env[order]
-    scaling = Scaling.of(table, env, n_envs)
-    return _RowMoments(scaling, scaling.standardise(table, env), env, fold[order])
+    if sample.weights is not None or len(env) < 4 * (n_envs + N_FOLDS) * width:
+        return _RowMoments(sample, fold, unequal)
+    scaling = Scaling.over(blocks, env, n_envs)  # the sums are much smaller than the rows
+    return _SummedMoments(scaling, Sums.over(blocks, env, fold, scaling), sample, fold, unequal)
 
 
-def from_sums(scaling: Scaling, sums: Sums, blocks: list[Floats], env: Ints, fold: Ints) -> Moments:
-    """Return the moments given by `sums`; `blocks` hold the rows, or a random sample of them."""
-    return _SummedMoments(scaling, sums, blocks, env, fold)
+def from_sums(scaling: Scaling, sums: Sums, sample: Sample, fold: Ints) -> Moments:
+    """Return the moments given by `sums`, with all their rows or a weighted sample of them."""
+    return _SummedMoments(scaling, sums, sample, fold)
 
 
 class _RowMoments(Moments):
     """Moments computed on demand from a standardised table that is sorted by environment."""
 
-    def __init__(self, scaling: Scaling, z: Floats, env: Ints, fold: Ints) -> None:
-        self.scaling, self._z, self.env, self.fold = scaling, z, env, fold
-        self._slices = [slice(*ends) for ends in pairwise(np.r_[0, np.cumsum(scaling.sizes)])]
+    def __init__(self, sample: Sample, fold: Ints, unequal: bool) -> None:
+        n, width = len(fold), sum(block.shape[1] for block in sample.blocks)
+        check_memory(16 * n * width, f"Standardising {n:,} rows by {width:,} columns")
+        order = np.argsort(sample.env, kind="stable")
+        super().__init__(sample, fold, order, unequal)
+        counts, table = np.bincount(self.env), join(sample.blocks, order)
+        self.scaling = Scaling.of(table, self.env, len(counts), self.weights)
+        self._z = z = self.scaling.standardise(table, self.env)
+        del table
+        self._slices = [slice(*ends) for ends in pairwise(np.r_[0, np.cumsum(counts)])]
+        self.env_sums = group_sums(z, self.env, len(counts), self.weights)
+        self.fold_sizes = np.bincount(self.fold, self.weights, N_FOLDS)
+        self.fold_sums = group_sums(z, self.fold, N_FOLDS, self.weights)
         squares = z * z
-        self.env_sums = group_sums(z, env, len(self.sizes))
-        self.env_squares = group_sums(squares, env, len(self.sizes))
-        self.fourth_powers = np.einsum("ij,ij->j", squares, squares)
-        self.fold_sizes = np.bincount(fold, minlength=N_FOLDS)
-        self.fold_sums = group_sums(z, fold, N_FOLDS)
+        self.env_squares = group_sums(squares, self.env, len(counts), self.weights)
+        self.fourth_powers = self.mass @ np.square(squares, out=squares)
 
-    def rows(self, a: Ints) -> Floats:
-        return self._z[:, a]
+    def _weighted(self, values: Floats, power: float = 1) -> Floats:
+        if self.weights is None:
+            return values
+        return values * (self.weights**power).astype(values.dtype)[:, None]
+
+    def rows(self, a: Ints, at: Ints | slice = slice(None)) -> Floats:
+        return self._z[:, a] if isinstance(at, slice) else self._z[np.ix_(at, a)]
 
     def env_grams(self, a: Ints) -> Floats:
-        return group_grams(self.rows(a), self.env, len(self.sizes))
+        return group_grams(self._weighted(self.rows(a), 0.5), self.env, len(self.sizes))
 
     def fold_grams(self, a: Ints) -> Floats:
-        return group_grams(self.rows(a), self.fold, N_FOLDS)
+        return group_grams(self._weighted(self.rows(a), 0.5), self.fold, N_FOLDS)
 
     def training_products(self, a: Ints, v: Floats) -> Floats:
-        fitted = (self.rows(a) @ np.hstack(list(v))).reshape(self.n, len(v), -1)
-        fitted[np.arange(self.n), self.fold] = 0
-        products = fitted.reshape(self.n, -1).T @ self._z
+        n = len(self.env)
+        fitted = self._weighted(self.rows(a) @ np.hstack(list(v))).reshape(n, len(v), -1)
+        fitted[np.arange(n), self.fold] = 0
+        products = fitted.reshape(n, -1).T @ self._z
         return products.reshape(len(v), v.shape[2], -1).transpose(0, 2, 1)
 
     def product_sums(self, j: int, b: Ints) -> tuple[Floats, Floats]:
         u = self.rows(b)
         u *= self._z[:, j, None]
-        return np.add.reduceat(u, [s.start for s in self._slices]), np.einsum("ij,ij->j", u, u)
+        weighted, starts = self._weighted(u), [s.start for s in self._slices]
+        return np.add.reduceat(weighted, starts), np.einsum("ij,ij->j", weighted, u)
 
     @cached_property
     def _for_pairs(self) -> Floats:
@@ -159,9 +185,10 @@ class _RowMoments(Moments):
     def pair_sums(self, a: Ints, b: Ints) -> tuple[Floats, Floats, Floats]:
         left = self._for_pairs[:, a]
         right = left if b is a else self._for_pairs[:, b]
+        weighted = self._weighted(left)
         total, between, gram = np.zeros((3, len(a), len(b)), dtype=left.dtype)
         for rows, size in zip(self._slices, self.sizes, strict=True):
-            np.matmul(left[rows].T, right[rows], out=gram)
+            np.matmul(weighted[rows].T, right[rows], out=gram)
             total += gram
             gram *= gram
             gram *= 1 / float(size)
@@ -169,35 +196,31 @@ class _RowMoments(Moments):
         left *= left
         if right is not left:
             right *= right
-        return total, between, left.T @ right
+        return total, between, self._weighted(left).T @ right
 
 
 class _SummedMoments(Moments):
     """Moments looked up in sums."""
 
     def __init__(
-        self, scaling: Scaling, sums: Sums, blocks: list[Floats], env: Ints, fold: Ints
+        self, scaling: Scaling, sums: Sums, sample: Sample, fold: Ints, unequal: bool = False
     ) -> None:
-        self.scaling, self._sums, self._blocks, self.env, self.fold = (
-            scaling,
-            sums,
-            blocks,
-            env,
-            fold,
-        )
+        super().__init__(sample, fold, slice(None), unequal)
+        self.scaling, self._sums, self._blocks = scaling, sums, sample.blocks
+        self.sampled = sample.weights is not None
         self.env_sums = sums.env_sums
         self.env_squares = np.einsum("ejj->ej", sums.env_grams)
         self.fourth_powers = np.diag(sums.square_gram)
         self.fold_sizes, self.fold_sums = sums.fold_sizes, sums.fold_sums
 
-    def rows(self, a: Ints) -> Floats:
-        z = np.empty((len(self.env), len(a)), order="F")
+    def rows(self, a: Ints, at: Ints | slice = slice(None)) -> Floats:
+        z = np.empty((len(self.env[at]), len(a)), order="F")
         raw = [column for block in self._blocks for column in block.T]
         for place, j in enumerate(np.where(a < 0, len(raw) - 1, a)):
             if a[place] == Y_WITHIN:
-                z[:, place] = self.scaling.within(raw[j], self.env)
+                z[:, place] = self.scaling.within(raw[j][at], self.env[at])
             else:
-                z[:, place] = (raw[j] - self.scaling.mean[j]) / self.scaling.scale[j]
+                z[:, place] = (raw[j][at] - self.scaling.mean[j]) / self.scaling.scale[j]
         return z
 
     def env_grams(self, a: Ints) -> Floats:

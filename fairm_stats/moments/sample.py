@@ -1,12 +1,10 @@
-"""Training rows held in memory."""
+"""Rows held in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.moments.folds import assign_folds, stratified_folds
-from fairm_stats.moments.moments import Moments, in_memory
 
 
 @dataclass(frozen=True)
@@ -21,27 +19,55 @@ class Sample:
         The response.
     env : ndarray
         Codes from 0 to K - 1, each of which occurs.
+    weights, offset, cluster : ndarray or None
+        Positive relative weights; a known part of the linear predictor; codes from 0 of the rows
+        that belong together.
+    screened : ndarray or None
+        What stands for the response in the moments, if not `y` itself.
     """
 
     X: Floats
     indicators: Floats
     y: Floats
     env: Ints
-
-    def take(self, rows: Mask) -> "Sample":
-        """Return some of the rows, with their environments numbered afresh."""
-        env = np.unique(self.env[rows], return_inverse=True)[1]
-        return Sample(self.X[rows], self.indicators[rows], self.y[rows], env)
+    weights: Floats | None = None
+    offset: Floats | None = None
+    cluster: Ints | None = None
+    screened: Floats | None = None
 
     @property
     def blocks(self) -> list[Floats]:
         """The columns of the table whose moments are taken, the response last."""
-        return [self.X, self.indicators, self.y[:, None]]
+        return [
+            self.X,
+            self.indicators,
+            (self.y if self.screened is None else self.screened)[:, None],
+        ]
 
-    def moments(self, seed: int, binary: bool) -> Moments:
-        """Standardise the rows and assign their folds."""
-        if binary:
-            fold = stratified_folds(self.y != self.y[0], seed)  # whichever class is the event
-        else:
-            fold = assign_folds(np.arange(len(self.y)), seed)
-        return in_memory(self.blocks, self.env, fold)
+    @property
+    def row_weights(self) -> Floats:
+        """The weights, with a mean of 1; all 1 if there are none."""
+        return np.ones(len(self.y)) if self.weights is None else self.weights / self.weights.mean()
+
+    def take(self, rows: Mask) -> "Sample":
+        """Return some of the rows, with their environments and clusters numbered afresh."""
+        parts = {name: values[rows] for name, values in vars(self).items() if values is not None}
+        for name in {"env", "cluster"} & parts.keys():
+            parts[name] = np.unique(parts[name], return_inverse=True)[1]
+        return Sample(**parts)
+
+    def less_offset(self) -> "Sample":
+        """Move the offset into the response, as a linear model may."""
+        return self if self.offset is None else replace(self, y=self.y - self.offset, offset=None)
+
+    def linear_predictor(self, level: float, slopes: Floats) -> Floats:
+        """Apply an intercept and the slopes of the design columns, and add the offset."""
+        eta = level + self.X @ slopes[: self.X.shape[1]]
+        return eta if self.offset is None else eta + self.offset
+
+    def effective(self, by_env: bool) -> "Sample":
+        """Scale the weights to sum to Kish's effective size, overall or in each environment."""
+        if self.weights is None or np.ptp(self.weights) == 0:
+            return replace(self, weights=None)
+        w, group = self.row_weights, self.env * by_env
+        return replace(self, weights=w * (np.bincount(group, w) / np.bincount(group, w * w))[group])

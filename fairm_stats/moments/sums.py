@@ -37,10 +37,11 @@ def chunks(blocks: list[Floats]) -> Iterator[tuple[slice, Floats]]:
         yield rows, join(blocks, rows)
 
 
-def group_sums(values: Floats, group: Ints, n_groups: int) -> Floats:
+def group_sums(values: Floats, group: Ints, n_groups: int, weights: Floats | None = None) -> Floats:
     """Sum the rows of `values` within each group."""
     n = len(group)
-    member = sparse.csc_array((np.ones(n), group, np.arange(n + 1)), shape=(n_groups, n))
+    weights = np.ones(n) if weights is None else weights
+    member = sparse.csc_array((weights, group, np.arange(n + 1)), shape=(n_groups, n))
     if n_groups <= 32:
         return member.toarray() @ values
     return member @ values
@@ -80,17 +81,20 @@ class Scaling:
     response_means: Floats
 
     @classmethod
-    def of(cls, table: Floats, env: Ints, n_envs: int) -> "Scaling":
+    def of(cls, table: Floats, env: Ints, n_envs: int, weights: Floats | None = None) -> "Scaling":
         """Summarise a chunk that has at least one row."""
-        sizes = np.bincount(env, minlength=n_envs)
+        sizes = np.bincount(env, weights, n_envs)
+        shares = (np.ones(len(env)) if weights is None else weights) / sizes.sum()
         shifted = table - table[0]
-        shift = shifted.mean(axis=0)
-        by_env = np.bincount(env, shifted[:, -1], n_envs) / np.maximum(sizes, 1)
+        shift = shares @ shifted
+        by_env = np.bincount(env, shares * shifted[:, -1], n_envs) * sizes.sum()
+        by_env /= np.where(sizes > 0, sizes, 1)
         shifted -= shift
+        shifted *= shifted
         return cls(
             sizes=sizes,
             mean=table[0] + shift,
-            variance=np.einsum("ij,ij->j", shifted, shifted) / len(table),
+            variance=shares @ shifted,
             low=table.min(axis=0),
             high=table.max(axis=0),
             response_means=table[0, -1] + by_env,

@@ -1,18 +1,29 @@
-"""The four plots. matplotlib is imported on first use."""
+"""The plots of a fit."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import product
+from itertools import cycle, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.diagnostics.calibration import calibration_curve
-from fairm_stats.formula.encoder import Labelled, Layout
-from fairm_stats.moments.sums import group_rows
+from fairm_stats.formula.encoder import Layout
+from fairm_stats.report.axes import (
+    AMBER,
+    BLUE,
+    GREEN,
+    GREY,
+    MAX_TICKS,
+    RED,
+    finish,
+    name_ticks,
+    new_axes,
+    shorten,
+)
+from fairm_stats.wording import counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,22 +34,22 @@ MOMENTS = {
     "mean": "mean of {x}",
     "variance": "variance of {x}",
 }
-_BLUE, _RED, _AMBER, _GREY = "#0072B2", "#D55E00", "#E69F00", "#999999"
-_MAX_TICKS = 50
+_MAX_ROWS = 30  # bars or coefficients
 _MAX_NAMED = 8  # points or curves
 
 
 def screening(table: pd.DataFrame, selected: Sequence[str], ax: Axes | None) -> Figure:
     """Plot the statistics of `FAIRMResults.screening` over their thresholds."""
-    ax = _axes(ax)
+    ax = new_axes(ax)
     ratio = (table["statistic"] / table["threshold"].clip(lower=1e-12)).clip(lower=0).to_numpy()
     status, used = table["status"].to_numpy(), table.index.isin(selected)
-    size = 30 if len(table) <= _MAX_TICKS else 14
+    size = 30 if len(table) <= MAX_TICKS else 14
     for label, rows, colour, marker in (
-        ("invariant, unused", (status == "invariant") & ~used, _GREY, "."),
-        ("invariant, in use", (status == "invariant") & used, _BLUE, "o"),
-        ("re-admitted", status == "re-admitted", _AMBER, "s"),
-        ("dropped", status == "dropped", _RED, "^"),
+        ("invariant, unused", (status == "invariant") & ~used, GREY, "."),
+        ("invariant, in use", (status == "invariant") & used, BLUE, "o"),
+        ("re-admitted", status == "re-admitted", AMBER, "s"),
+        ("kept", status == "kept", GREEN, "D"),
+        ("dropped", status == "dropped", RED, "^"),
     ):
         if rows.any():
             ax.scatter(np.flatnonzero(rows), ratio[rows], size, colour, marker=marker, label=label)
@@ -48,13 +59,13 @@ def screening(table: pd.DataFrame, selected: Sequence[str], ax: Axes | None) -> 
     ticks = [0, 0.5, *np.outer(10.0 ** np.arange(7), [1, 3]).ravel()]
     ticks = [tick for tick in ticks if tick < ax.get_ylim()[1]]
     ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
-    if len(table) <= _MAX_TICKS:
-        _name_ticks(ax, table.index)
+    if len(table) <= MAX_TICKS:
+        name_ticks(ax, table.index)
     else:
         _name_highest(ax, ratio, table.index)
     ylabel = "statistic / threshold (log above 1)"
     ax.set(xlabel="design column", ylabel=ylabel, title="Which columns vary")
-    return _finish(ax)
+    return finish(ax)
 
 
 def _name_highest(ax: Axes, ratio: Floats, names: Sequence[str]) -> None:
@@ -64,7 +75,7 @@ def _name_highest(ax: Axes, ratio: Floats, names: Sequence[str]) -> None:
     for j in np.argsort(-ratio)[: min(_MAX_NAMED, np.sum(ratio > 1))].tolist():
         for rise, (shift, side) in product((3, -10), ((4, "left"), (-4, "right"))):
             style: dict[str, Any] = {"textcoords": "offset points", "ha": side, "fontsize": 8}
-            label = ax.annotate(_text(names[j]), (j, ratio[j]), (shift, rise), **style)
+            label = ax.annotate(shorten(names[j]), (j, ratio[j]), (shift, rise), **style)
             box = label.get_window_extent().padded(1)
             if not box.count_overlaps(taken) and ax.bbox.x0 < box.x0 < box.x1 < ax.bbox.x1:
                 taken.append(box)
@@ -78,7 +89,7 @@ def moments(
     """Plot one of `MOMENTS` of the column `x` in each environment."""
     if moment not in MOMENTS:
         raise ValueError(f"moment must be one of {', '.join(map(repr, MOMENTS))}, not {moment!r}.")
-    ax = _axes(ax)
+    ax = new_axes(ax)
     sizes = np.bincount(env)
 
     def mean(values: Floats) -> Floats:
@@ -94,89 +105,137 @@ def moments(
         mean(u),
         errors,
         fmt="o",
-        color=_BLUE,
+        color=BLUE,
         markersize=4,
         label="95% interval",
     )
     ax.axhline(float(np.nanmean(u)), color="black", linewidth=1, linestyle="--", label="average")
-    _name_ticks(ax, layout.env_labels)
-    quantity = MOMENTS[moment].format(x=_text(name), y=_text(layout.response))
-    ax.set(xlabel=_text(layout.env_name), ylabel=quantity, title=f"{_text(name)} by environment")
-    return _finish(ax)
+    name_ticks(ax, layout.env_labels)
+    quantity = MOMENTS[moment].format(x=shorten(name), y=shorten(layout.response))
+    ax.set(
+        xlabel=shorten(layout.env_name), ylabel=quantity, title=f"{shorten(name)} by environment"
+    )
+    return finish(ax)
 
 
 def environments(scores: pd.DataFrame, training: bool, ax: Axes | None) -> Figure:
     """Plot the risks in a table from `evaluate`, and the part of each that is bias."""
-    ax = _axes(ax)
-    places, bias = np.arange(len(scores)), scores["bias"] ** 2
-    ax.bar(places, scores["risk"] - bias, 0.7, bottom=bias, color=_BLUE, label="variance")
-    ax.bar(places, bias, 0.7, color=_RED, label="squared bias")
-    pooled = np.average(scores["risk"], weights=scores["n"])
-    ax.axhline(pooled, color="black", linewidth=1, linestyle="--", label="all rows")
-    ax.set_ylim(bottom=0)
-    _name_ticks(ax, scores.index)
+    ax = new_axes(ax)
+    pooled, count = np.average(scores["risk"], weights=scores["n"]), len(scores)
     title = "Risk by environment" + " (training rows)" * training
-    ax.set(xlabel=_text(scores.index.name), ylabel="mean squared error", title=title)
-    return _finish(ax)
+    if count > MAX_TICKS:  # thinner bars would vanish
+        median = scores["risk"].median()
+        ax.axhline(median, color=GREY, linewidth=1, label=f"median of all {count:,}")
+        scores, title = (
+            scores.nlargest(_MAX_ROWS, "risk"),
+            f"{title}: the worst {_MAX_ROWS} of {count:,}",
+        )
+    places, bias = np.arange(len(scores)), scores["bias"] ** 2
+    ax.bar(places, scores["risk"] - bias, 0.7, bottom=bias, color=BLUE, label="variance")
+    ax.bar(places, bias, 0.7, color=RED, label="squared bias")
+    ax.axhline(pooled, color="black", linewidth=1, linestyle="--", label="all rows")
+    ax.set_ylim(0, 1.05 * scores["risk"].max() or 1)
+    name_ticks(ax, scores.index)
+    ax.set(xlabel=shorten(scores.index.name), ylabel="mean squared error", title=title)
+    return finish(ax)
 
 
 def calibration(
-    rows: Labelled, predicted: Floats, response: str, env_name: str, ax: Axes | None
+    curves: Sequence[tuple[Floats, Floats, Floats]],
+    labels: Sequence[Any],
+    response: str,
+    env_name: str,
+    ax: Axes | None,
 ) -> Figure:
-    """Plot a calibration curve per environment; among many, only the worst get a colour."""
-    ax = _axes(ax)
-    curves = {e: calibration_curve(rows.y[at], predicted[at], 20) for e, at in group_rows(rows.env)}
-    worst = sorted(curves, key=lambda e: -np.abs(np.subtract(*curves[e])).max())
+    """Plot a calibration curve per environment; among many, only the clearly worst get a colour."""
+    ax = new_axes(ax)
+    beyond = [
+        np.max(np.abs(y - x) - 1.96 * np.nan_to_num(error, nan=np.inf)) for x, y, error in curves
+    ]
+    worst = np.argsort(beyond)[::-1].tolist()
     named = sorted(worst if len(worst) <= _MAX_NAMED else worst[: _MAX_NAMED // 2])
     for e in named:
-        ax.plot(*curves[e], marker="o", markersize=4, label=_text(rows.env_labels[e]), zorder=3)
+        x, y, error = curves[e]
+        (line,) = ax.plot(x, y, marker="o", markersize=4, label=shorten(labels[e]), zorder=3)
+        ax.errorbar(x, y, 1.96 * error, fmt="none", color=line.get_color(), alpha=0.45, zorder=2.5)
     for i, e in enumerate(worst[len(named) :]):
         label = None if i else f"{len(worst) - len(named)} better ones"
-        ax.plot(*curves[e], color=_GREY, linewidth=0.6, marker=".", markersize=3, label=label)
-    centre = float(predicted.mean())
+        ax.plot(
+            *curves[e][:2],
+            color=GREY,
+            linewidth=0.6,
+            marker=".",
+            markersize=3,
+            alpha=0.5,
+            label=label,
+        )
+    centre = float(curves[0][0].mean())
     ax.axline(
         (centre, centre), slope=1, color="black", linewidth=1, linestyle="--", label="calibrated"
     )
     ax.set(
         xlabel="mean prediction",
-        ylabel=f"mean {_text(response)}",
-        title="Calibration by environment",
+        ylabel=f"mean {shorten(response)}",
+        title="Calibration, with 95% intervals",
     )
-    return _finish(ax, _text(env_name))
+    return finish(ax, shorten(env_name))
 
 
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError("Plots need matplotlib: pip install matplotlib") from None
-    return pyplot.subplots(figsize=(8, 4.5), layout="constrained")[1]
-
-
-def _finish(ax: Axes, legend_title: str | None = None) -> Any:
-    ax.legend(
-        title=legend_title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9
+def coefficients(table: pd.DataFrame, alpha: float, family: str, ax: Axes | None) -> Figure:
+    """Plot rows of `summary_frame`; among many, the clearest."""
+    title = "Coefficients in use" if len(table) else "The fit uses no column"
+    if len(table) > _MAX_ROWS:
+        title += f": the clearest {_MAX_ROWS} of {len(table):,}"
+        table = table[table["t"].abs().fillna(0).rank(method="first", ascending=False) <= _MAX_ROWS]
+    ax, places = new_axes(ax, max(3, 1.2 + 0.22 * len(table))), np.arange(len(table))
+    reach = (table["ci_upper"] - table["debiased"]).to_numpy()
+    ax.errorbar(
+        table["debiased"],
+        places,
+        xerr=reach,
+        fmt="o",
+        color=BLUE,
+        markersize=4,
+        label=f"debiased, {100 * (1 - alpha):g}% interval",
     )
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax.figure.figure  # the Figure, also for axes in a subfigure
+    ax.plot(table["coef"], places, "|", color=RED, markersize=9, label="used to predict")
+    ax.axvline(0, color="black", linewidth=1, linestyle="--")
+    ax.set_yticks(places, [shorten(name) for name in table.index])
+    scale = {"binomial": "log-odds", "poisson": "log rate"}.get(family, "the response")
+    ax.set(
+        xlabel=f"change in {scale} per unit of the column",
+        title=title,
+        ylim=(len(table) - 0.3, -0.8),
+    )
+    return finish(ax)
 
 
-def _name_ticks(ax: Axes, labels: Sequence[Any]) -> None:
-    step = -(-len(labels) // _MAX_TICKS)
-    names = [_text(label) for label in labels][::step]
-    style: dict[str, Any] = {}
-    if len(names) > 25:
-        style = {"rotation": 90, "fontsize": 7}
-    elif len(names) * max(map(len, names)) > 55:
-        style = {"rotation": 40, "fontsize": 9, "ha": "right", "rotation_mode": "anchor"}
-    ax.set_xticks(np.arange(0, len(labels), step), names, **style)
-    ax.set_xlim(-0.7, len(labels) - 0.3)
-
-
-def _text(label: Any) -> str:
-    """Shorten a user's label, and keep matplotlib from reading it as maths or hiding it."""
-    text = " ".join(str(label).split())
-    text = text if len(text) <= 24 else f"{text[:15]}…{text[-8:]}"  # levels differ at the end
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+def tradeoff(table: pd.DataFrame, family: str, ax: Axes | None) -> Figure:
+    """Plot the `candidates` of a fit, and describe each in the legend."""
+    ax, chosen = new_axes(ax), table["chosen"]
+    shown = table[
+        chosen
+        | (table["risk"].rank(method="first") <= _MAX_NAMED)
+        | (table["size"] == table["size"].max())
+    ]
+    for row, marker in zip(shown.itertuples(), cycle("o^sDvP<>X"), strict=False):
+        repays = (
+            f"breaks even at shift {row.break_even:.1f}"
+            if row.break_even < 100
+            else "never breaks even"
+        )
+        repays = "" if row.origin.startswith("pooled") else f"\n{repays}"
+        label = f"{'CHOSEN: ' * row.chosen}{row.origin}, {counted(row.size, 'column')}{repays}"
+        style = (
+            {"color": RED, "zorder": 3} if row.chosen else {"edgecolor": BLUE, "facecolor": "none"}
+        )
+        ax.scatter(row.drift, row.risk, 70, marker=marker, label=label, **style)
+    ax.set_xlim(np.array([-0.06, 1.08]) * (table["drift"].max() or 0.01))
+    ax.set_ylim(0, 1.1 * shown["risk"].max())
+    loss = {"binomial": "log-loss", "poisson": "deviance"}.get(family, "mean squared error")
+    ax.set(
+        xlabel="drift among environments, as a share of the response's variance",
+        ylabel=f"{loss} on data like the training data",
+        title="What stability costs",
+    )
+    return finish(ax)

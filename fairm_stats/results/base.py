@@ -1,4 +1,4 @@
-"""What the results of FAIRM and of its rivals have in common."""
+"""What every fitted rule can do, with or without its training rows."""
 
 from __future__ import annotations
 
@@ -7,14 +7,15 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from scipy.special import expit
 
 from fairm_stats._typing import Floats
-from fairm_stats.formula.encoder import Labelled
+from fairm_stats.diagnostics.scores import calibration_curve, groups
 from fairm_stats.frames.table import is_dask_frame
+from fairm_stats.lasso.families import GAUSSIAN, Family
 from fairm_stats.report import plots
 from fairm_stats.report.layout import Summary
 from fairm_stats.results import storage
+from fairm_stats.results.new_data import PredictionResults, shift_table
 from fairm_stats.results.record import Record
 from fairm_stats.results.summary import summarise
 
@@ -23,32 +24,22 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Results:
-    """A fitted linear or logistic rule.
+class Predictor:
+    """A fitted rule.
 
     Attributes
     ----------
-    model : FAIRM
-        The model that was fitted.
     method : str
         The name of the method.
     params : Series
         ``Intercept``, then every design column on the data's own scale; 0 where unused.
     nobs : int
         The number of complete rows.
-    converged : bool
-        Whether the solver reached its tolerance.
-    invariant_set : list of str
-        The design columns that the fit could use.
-    tuning : DataFrame
-        Every constant used: its ``value`` and ``how`` it was chosen.
     """
 
-    def __init__(self, record: Record, model: Any, model_without_rows: Any) -> None:
-        self._record, self.model, self._model_without_rows = record, model, model_without_rows
+    def __init__(self, record: Record) -> None:
+        self._record = record
         self.method, self.params, self.nobs = record.method, record.params, record.nobs
-        self.converged, self.tuning = record.converged, record.tuning
-        self.invariant_set = record.invariant_set
 
     def __repr__(self) -> str:
         return (
@@ -61,42 +52,112 @@ class Results:
         """The design columns with a non-zero coefficient."""
         return self._record.selected
 
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """Predictions for the training rows; probabilities for a binary response."""
-        design = self._record.design("fittedvalues")
-        return pd.Series(
-            _response(self._record.rule, self._record.binomial, design.sample.X), design.index
-        )
-
-    @property
-    def resid(self) -> pd.Series:
-        """The response less `fittedvalues`."""
-        return self._record.design("resid").sample.y - self.fittedvalues
-
-    def predict(self, exog: Any = None) -> Any:
-        """Predict the response, or the probability of the event.
+    def predict(
+        self, exog: Any = None, *, which: str = "mean", offset: Any = None, exposure: Any = None
+    ) -> Any:
+        """Predict the response, the probability of the event, or the expected count.
 
         Parameters
         ----------
         exog : DataFrame, dict of arrays or Dask DataFrame, optional
             The predictors; for a model fitted on arrays, an array too. By default, the training
             rows.
+        which : {"mean", "linear"}, default "mean"
+            The response's scale, or the link's.
+        offset, exposure : str, array or float, optional
+            By default they are read from `exog`, as in training.
 
         Returns
         -------
         Series
             With the index of `exog`, and NaN where a predictor is missing. Lazy for a Dask frame.
         """
-        if exog is None:
-            return self.fittedvalues
-        rule = partial(_response, self._record.rule, self._record.binomial)
+        if which not in ("mean", "linear"):
+            raise ValueError(f"which must be 'mean' or 'linear', not {which!r}.")
+        record = self._record
+        rule = partial(_apply, *record.rule, record.family if which == "mean" else GAUSSIAN)
         if is_dask_frame(exog):
-            return self._record.encoder.map_lazy(exog, rule)
-        X, index = self._record.encoder.transform(exog)
-        return pd.Series(rule(X), index)
+            return record.encoder.map_lazy(exog, rule, offset=offset, exposure=exposure)
+        X, shift, index = self._new_rows(exog, "predict() without data", offset, exposure)
+        return pd.Series(rule(X, shift), index)
 
-    def evaluate(self, data: Any = None, *, env: Any = None) -> pd.DataFrame:
+    def _new_rows(
+        self, exog: Any, purpose: str, offset: Any, exposure: Any
+    ) -> tuple[Floats, Any, pd.Index]:
+        if exog is not None:
+            return self._record.encoder.transform(exog, offset=offset, exposure=exposure)
+        if offset is not None or exposure is not None:
+            raise ValueError("offset and exposure belong to new rows. Pass those too.")
+        design = self._record.design(purpose)
+        return (
+            design.sample.X,
+            0 if design.sample.offset is None else design.sample.offset,
+            design.index,
+        )
+
+    def get_prediction(
+        self, exog: Any = None, *, offset: Any = None, exposure: Any = None
+    ) -> PredictionResults:
+        """Predict with intervals for an environment that the fit has not seen.
+
+        They are approximate, and take that environment to be like another draw of the training
+        ones. After ``adapt`` they are for the environment adapted to.
+
+        Parameters
+        ----------
+        exog, offset, exposure
+            As in `predict`, but in memory.
+
+        Returns
+        -------
+        PredictionResults
+            Its ``summary_frame(alpha)`` has statsmodels' columns.
+
+        Warns
+        -----
+        FAIRMWarning
+            If the intervals rest on fewer than five environments.
+        """
+        return PredictionResults(
+            self._record, *self._new_rows(exog, "get_prediction() without data", offset, exposure)
+        )
+
+    def check_shift(self, exog: Any) -> pd.DataFrame:
+        """Say whether new predictors differ by more than the training environments would predict.
+
+        It compares the means, spreads and correlations of the terms in use. Data from an
+        environment like the training ones is flagged about one time in twenty, or less.
+
+        Parameters
+        ----------
+        exog : DataFrame
+            The predictors, as in `predict`. If it names several environments, each is checked.
+
+        Returns
+        -------
+        DataFrame
+            A row per term in use. ``mean_shift``, in training standard deviations, and
+            ``spread_ratio`` say how it differs. ``quantity`` names its most unusual comparison,
+            whose ``value`` should lie between ``lower`` and ``upper``; ``flagged`` says that it
+            does not, and ``reason`` says so in words.
+        """
+        known = self._record.moments_by_environment
+        return shift_table(
+            self._record.layout,
+            known,
+            self._record.encoder.labelled(exog, grouped=False, outcomes=False),
+        )
+
+    def evaluate(
+        self,
+        data: Any = None,
+        *,
+        env: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        cluster: Any = None,
+    ) -> pd.DataFrame:
         """Score the predictions in each environment.
 
         Parameters
@@ -106,29 +167,25 @@ class Results:
             on arrays, the pair ``(endog, exog)``. By default, the training rows.
         env : str, list of str or array, optional
             The groups to score; by default the training environment's column.
+        weights, offset, exposure, cluster : str or array, optional
+            By default, the columns that training read. Rows count equally and as independent if
+            `data` lacks those of the weights and the clusters.
 
         Returns
         -------
         DataFrame
             A row per environment, on its complete rows: ``n``; ``risk``, the mean squared error;
-            ``bias``, the mean residual; and ``calibration``, the largest absolute mean residual
-            in up to ten quantile bins of the prediction, of 50 rows or more. For a binary response
-            also ``log_loss`` and ``error_rate``.
+            ``bias``, the mean residual; ``calibration``, the largest absolute mean residual in up
+            to ten bins of the prediction, less noise; ``calibration_intercept`` and
+            ``calibration_slope``, ideally 0 and 1; and ``rsquared``. A binary response has
+            ``log_loss``, ``error_rate`` and ``auc`` in place of the last. Counts add ``deviance``.
         """
-        if data is None and env is None:
+        given = {"weights": weights, "offset": offset, "exposure": exposure, "cluster": cluster}
+        if data is None and all(value is None for value in (env, *given.values())):
             return self._record.training_scores.copy()
-        return self._record.score(self._labelled(data, env, "evaluate"), self._group_name(env))
-
-    def _labelled(self, data: Any, env: Any, purpose: str) -> Labelled:
-        if is_dask_frame(data):
-            raise TypeError(
-                f"{purpose} needs data in memory. Pass data.sample(frac=...).compute()."
-            )
-        if data is not None:
-            return self._record.encoder.labelled(data, env)
-        if env is not None:
-            raise ValueError("env names groups of the rows in data. Pass data too.")
-        return self._record.training_rows(f"{purpose} without data")
+        return self._record.score(
+            self._record.rows(data, env, "evaluate", **given), self._group_name(env)
+        )
 
     def _group_name(self, env: Any) -> str:
         return (
@@ -170,7 +227,7 @@ class Results:
     def plot_calibration(
         self, data: Any = None, *, env: Any = None, ax: Axes | None = None
     ) -> Figure:
-        """Plot the mean response against the mean prediction, in bins, for each environment.
+        """Plot the mean response against the mean prediction, in bins, with 95% intervals.
 
         Parameters
         ----------
@@ -179,15 +236,13 @@ class Results:
         ax : Axes, optional
             Where to draw; by default a new figure.
         """
-        rows = self._labelled(data, env, "plot_calibration")
-        predicted = _response(self._record.rule, self._record.binomial, rows.X)
+        record = self._record
+        rows = record.rows(data, env, "plot_calibration")
+        parts = groups(rows.sample, rows.sample.linear_predictor(*record.rule))
+        curves = [calibration_curve(part, record.family, 20) for part in parts]
         return plots.calibration(
-            rows, predicted, self._record.layout.response, self._group_name(env), ax
+            curves, rows.env_labels, record.layout.response, self._group_name(env), ax
         )
-
-    def remove_data(self) -> None:
-        """Drop the training rows. Predictions, the tables and the summary remain."""
-        self._record, self.model = storage.without_rows(self._record), self._model_without_rows
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, without its training rows, to a file that `load` opens.
@@ -200,6 +255,10 @@ class Results:
         storage.write(path, self._record)
 
 
-def _response(rule: Floats, binomial: bool, X: Floats) -> Floats:
-    eta = rule[0] + X @ rule[1:]
-    return expit(eta) if binomial else eta
+def record_of(results: Predictor) -> Record:
+    """Return the record behind some results, for the package's own functions."""
+    return results._record
+
+
+def _apply(level: float, slopes: Floats, family: Family, X: Floats, offset: Floats) -> Floats:
+    return family.mean(level + X @ slopes + offset)

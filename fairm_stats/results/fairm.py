@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from fairm_stats.diagnostics.diversity import Diversity
 from fairm_stats.frames.messages import unknown_column
 from fairm_stats.report import plots
-from fairm_stats.results.base import Results
+from fairm_stats.results.fitted import Results
+from fairm_stats.results.record import needs_refit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,12 +25,17 @@ class FAIRMResults(Results):
     """
 
     @property
+    def stability(self) -> str:
+        """The kind of fit: "invariant", "stable" (terms vary, the regression not) or "pooled"."""
+        return self._record.stability
+
+    @property
     def screening(self) -> pd.DataFrame:
         """A row per design column: the evidence that it varies, and what became of it.
 
         The columns are ``term``, ``status``, ``test``, ``statistic``, ``threshold``, ``p_value``
         (adjusted for the number of tests), ``effect_size`` and ``reason``. The status is
-        "invariant", "dropped", "re-admitted", "constant" or "duplicate".
+        "invariant", "dropped", "re-admitted", "kept", "constant" or "duplicate".
         """
         return self._record.screening
 
@@ -38,7 +43,10 @@ class FAIRMResults(Results):
     def candidates(self) -> pd.DataFrame:
         """A row per candidate set: ``origin``, ``size``, ``alpha``, ``risk`` and ``chosen``.
 
-        The risk is held-out mean squared error, or log-loss. ``columns`` lists the set.
+        The risk is held-out mean squared error, log-loss or deviance, and ``columns`` lists the
+        set. ``drift`` is how much its regression differs among environments, as a share of the
+        response's variance. It beats the pooled fit where new environments differ ``break_even``
+        times as much as those seen.
         """
         return self._record.candidates
 
@@ -52,38 +60,17 @@ class FAIRMResults(Results):
         """The diversity-condition check: ``verdict``, ``advice`` and the evidence."""
         return self._record.diversity
 
-    @property
-    def bse(self) -> pd.Series:
-        """Robust standard errors of the debiased coefficients; NaN outside `invariant_set`."""
-        return self._record.inference["error"].rename(None)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The debiased coefficients over `bse`. They are not ``params / bse``."""
-        return (self._record.inference["estimate"] / self.bse).rename(None)
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values of `tvalues`, from the normal distribution."""
-        return 2 * special.ndtr(-self.tvalues.abs())
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return confidence intervals, centred on the debiased coefficients.
+    def plot_tradeoff(self, *, ax: Axes | None = None) -> Figure:
+        """Plot each candidate set's held-out risk against its drift, with its break-even shift.
 
         Parameters
         ----------
-        alpha : float, default 0.05
-            One minus the confidence level.
-
-        Returns
-        -------
-        DataFrame
-            The lower and upper limits in columns 0 and 1; NaN outside `invariant_set`.
+        ax : Axes, optional
+            Where to draw; by default a new figure.
         """
-        if not 0 < alpha < 1:
-            raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}. Use 0.05 for 95%.")
-        centre, reach = self._record.inference["estimate"], -special.ndtri(alpha / 2) * self.bse
-        return pd.DataFrame({0: centre - reach, 1: centre + reach})
+        if "drift" not in self.candidates:
+            raise needs_refit("drift")
+        return plots.tradeoff(self.candidates, self._record.layout.family, ax)
 
     def plot_screening(self, *, ax: Axes | None = None) -> Figure:
         """Plot each column's statistic over its threshold.

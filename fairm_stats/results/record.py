@@ -11,30 +11,50 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.diagnostics.calibration import scores, scores_from_moments
 from fairm_stats.diagnostics.diversity import Diversity, check_diversity
 from fairm_stats.diagnostics.inference import debias
 from fairm_stats.diagnostics.rates import rates
+from fairm_stats.diagnostics.scores import measures_of_fit, scores_from_moments
 from fairm_stats.formula.build import Design
 from fairm_stats.formula.encoder import Encoder, Labelled, Layout
 from fairm_stats.formula.partitioned import Partitioned, in_memory
-from fairm_stats.lasso.lasso import Lasso
+from fairm_stats.frames.table import is_dask_frame
+from fairm_stats.lasso.families import FAMILIES, Family
 from fairm_stats.lasso.path import Fit
-from fairm_stats.methods.selection import Selection
+from fairm_stats.methods.auto import alternatives
+from fairm_stats.methods.selection import Problem, Selection
+from fairm_stats.methods.tradeoff import Tradeoff
 from fairm_stats.results import tables
-from fairm_stats.screen.terms import Terms
+from fairm_stats.transfer.rehearsal import Heterogeneity, rehearse
+from fairm_stats.transfer.shift import Benchmarks, benchmarks
+
+FAIRM_METHODS = ("auto", "strict", "paper")
+MAX_JOINT = 500  # columns whose whole covariance matrix is kept
 
 
 @dataclass(frozen=True)
 class Training:
-    """The part of a fit that holds rows. `selection` is None for a rival method."""
+    """The part of a fit that holds rows.
+
+    `selection` is None for a rival method. `refit` runs a method on another design, with the same
+    options. `notes` are signs of trouble in the data.
+    """
 
     design: Design | Partitioned
-    lasso: Lasso
-    terms: Terms
+    problem: Problem
     fit: Fit
     allowed: Ints
     selection: Selection | None
+    refit: Callable[[Design, str], Record]
+    notes: tuple[str, ...] = ()
+
+
+def needs_refit(lacking: str) -> ValueError:
+    """Make the error for what an old file does not hold."""
+    return ValueError(
+        f"This model was saved in format 1, which lacks the {lacking}. To get that, refit the "
+        "model with this release and save it again."
+    )
 
 
 def _derived(compute: Callable[[Record, Any], Any]) -> Any:
@@ -42,9 +62,11 @@ def _derived(compute: Callable[[Record, Any], Any]) -> Any:
 
     @wraps(compute)
     def read(record: Record) -> Any:
-        if record.training is None:
-            return record.saved[compute.__name__]
-        return compute(record, record.training)
+        if record.training is not None:
+            return compute(record, record.training)
+        if compute.__name__ not in record.saved:
+            raise needs_refit(compute.__name__.replace("_", " "))
+        return record.saved[compute.__name__]
 
     return cached_property(read)
 
@@ -72,12 +94,12 @@ class Record:
     @property
     def is_fairm(self) -> bool:
         """Whether the method is FAIRM, and not a rival."""
-        return self.method in ("auto", "strict", "paper")
+        return self.method in FAIRM_METHODS
 
     @property
-    def binomial(self) -> bool:
-        """Whether the response is binary."""
-        return self.layout.classes is not None
+    def family(self) -> Family:
+        """The family of the response."""
+        return FAMILIES[self.layout.family]
 
     @property
     def selected(self) -> list[str]:
@@ -86,68 +108,116 @@ class Record:
         return list(slopes.index[slopes != 0])
 
     @property
-    def rule(self) -> Floats:
+    def rule(self) -> tuple[float, Floats]:
         """The intercept, 0 if there is none, and the slopes."""
         values = self.params.to_numpy()
-        return values if self.layout.intercept else np.append(0.0, values)
+        return (values[0], values[1:]) if self.layout.intercept else (0.0, values)
 
     def design(self, purpose: str) -> Design:
         """Return the training rows, or say why `purpose` cannot have them."""
         return in_memory(self.training.design if self.training else None, purpose)
 
-    def training_rows(self, purpose: str) -> Labelled:
-        """Return the training rows in the form of a test set."""
-        sample = self.design(purpose).sample
-        return Labelled(sample.y, sample.X, sample.env, self.layout.env_labels, 0)
+    def rows(self, data: Any, env: Any, purpose: str, **more: Any) -> Labelled:
+        """Read labelled rows; without `data`, return those of the training."""
+        if is_dask_frame(data):
+            raise TypeError(
+                f"{purpose} needs data in memory. Pass data.sample(frac=...).compute()."
+            )
+        if data is not None:
+            return self.encoder.labelled(data, env, **more)
+        for name, value in {"env": env, **more}.items():
+            if value is not None:
+                raise ValueError(f"{name} describes the rows in data. Pass data too.")
+        design = self.design(f"{purpose} without data")
+        return Labelled(design.sample, self.layout.env_labels, design.index, 0)
 
     def score(self, rows: Labelled, name: str) -> pd.DataFrame:
         """Score the predictions in each group of `rows`, under an index called `name`."""
-        table = scores(rows.y, self.rule[0] + rows.X @ self.rule[1:], rows.env, self.binomial)
-        return pd.DataFrame(table, pd.Index(rows.env_labels, name=name))
+        return tables.scores(rows, rows.sample.linear_predictor(*self.rule), self.family, name)
 
     @_derived
     def training_scores(self, training: Training) -> pd.DataFrame:
         """The scores in each training environment."""
         if isinstance(training.design, Design):
-            return self.score(self.training_rows("evaluate"), self.layout.env_name)
-        table = scores_from_moments(training.lasso.moments, training.fit)
+            return self.score(self.rows(None, None, "evaluate"), self.layout.env_name)
+        table = scores_from_moments(training.problem.lasso.moments, training.fit)
         return pd.DataFrame(table, pd.Index(self.layout.env_labels, name=self.layout.env_name))
+
+    @_derived
+    def measures_of_fit(self, training: Training) -> dict[str, float]:
+        """``rsquared``, ``llf`` and ``deviance``."""
+        layout, means = self.layout, training.problem.lasso.moments.scaling.mean
+        # As in statsmodels, a factor with a column for every level counts as an intercept.
+        totals = np.bincount(layout.terms, means[: len(layout.terms)])[list(layout.indicator_terms)]
+        constant = layout.intercept or bool(np.isclose(totals, 1).any())
+        return measures_of_fit(training.problem.lasso, training.fit, constant)
 
     @_derived
     def screening(self, training: Any) -> pd.DataFrame:
         """A row per design column."""
-        return tables.screening(self.layout, training.terms, training.selection)
+        return tables.screening(self.layout, training.problem.terms, training.selection)
+
+    @_derived
+    def stability(self, training: Any) -> str:
+        """The kind of fit."""
+        return str(training.selection.stability)
+
+    @_derived
+    def tradeoff(self, training: Any) -> Tradeoff:
+        """The regressions that weigh one set of terms against another."""
+        return Tradeoff.of(training.problem, training.selection.screened)
 
     @_derived
     def candidates(self, training: Any) -> pd.DataFrame:
         """A row per candidate set."""
-        return tables.candidates(self.layout, training.terms, training.selection)
+        weighed = alternatives(self.tradeoff, training.selection)
+        return tables.candidates(self.layout, training.problem.terms, training.selection, weighed)
 
     @_derived
     def rates(self, training: Training) -> pd.DataFrame:
         """The paper's rates at this fit's size."""
-        noise, sizes = 1 - training.lasso.explained(training.fit), training.design.sizes
-        table = rates(len(self.selected), len(self.layout.columns), sizes, noise)
+        noise = 1 - training.problem.lasso.explained(training.fit)
+        table = rates(len(self.selected), len(self.layout.columns), training.design.sizes, noise)
         return pd.DataFrame(table.values(), list(table))
 
     @_derived
     def diversity(self, training: Any) -> Diversity:
         """The diversity-condition check."""
-        names = tables.term_labels(self.layout)
-        return check_diversity(training.lasso, training.terms, training.selection, names)
+        return check_diversity(
+            training.problem, training.selection, tables.term_labels(self.layout)
+        )
 
     @_derived
     def inference(self, training: Training) -> pd.DataFrame:
-        """The debiased ``estimate`` and its ``error`` for each of `params`."""
-        return self._debias(training, training.allowed)
+        """The debiased ``estimate``, ``error``, ``df`` and ``note`` of each of `params`."""
+        return self._inference_in_full[0]
 
     @_derived
-    def inference_in_use(self, training: Training) -> pd.DataFrame:
-        """The same for the columns in use alone, which is all that the summary needs."""
-        return self._debias(training, training.fit.support)
+    def covariance_matrix(self, training: Training) -> pd.DataFrame:
+        """That of the debiased estimates or, if they are many, of those in use."""
+        return (
+            self.inference_in_use if len(training.allowed) > MAX_JOINT else self._inference_in_full
+        )[1]
 
-    def _debias(self, training: Training, targets: Ints) -> pd.DataFrame:
-        values = debias(training.lasso, training.fit, training.allowed, targets)
-        names = ["Intercept", *(self.layout.columns[j] for j in targets)]
-        table = pd.DataFrame(np.column_stack(values), names, ["estimate", "error"])
-        return table.reindex(self.params.index)
+    @_derived
+    def _inference_in_full(self, training: Training) -> tuple[pd.DataFrame, Any]:
+        return self._debias(training, training.allowed, len(training.allowed) <= MAX_JOINT)
+
+    @_derived
+    def inference_in_use(self, training: Training) -> tuple[pd.DataFrame, Any]:
+        """Both of those for the columns in use alone, which is all that the summary needs."""
+        return self._debias(training, training.fit.support, True)
+
+    def _debias(self, training: Training, targets: Ints, joint: bool) -> tuple[pd.DataFrame, Any]:
+        found = debias(training.problem.lasso, training.fit, training.allowed, targets, joint)
+        return tables.inference(self.layout, targets, found)
+
+    @_derived
+    def differences_among_environments(self, training: Training) -> Heterogeneity:
+        """What adapting and the intervals for a new environment need."""
+        return rehearse(training.problem.lasso, training.problem.terms, training.fit)
+
+    @_derived
+    def moments_by_environment(self, training: Training) -> Benchmarks:
+        """What the check of new data needs."""
+        return benchmarks(training.problem.lasso.moments, training.problem.terms, training.fit)

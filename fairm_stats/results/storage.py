@@ -18,25 +18,42 @@ from fairm_stats.formula import portable, state
 from fairm_stats.report.layout import Summary, Table
 from fairm_stats.results.record import Record
 from fairm_stats.results.summary import summarise
+from fairm_stats.transfer.adaptation import Adaptation
+from fairm_stats.transfer.rehearsal import Heterogeneity
+from fairm_stats.transfer.shift import Benchmarks
 
 _FORMAT = "fairm-stats model"
-_VERSION = 1
+_VERSION = 2
 
-
-# The keys of "results": fields of the record, then what is derived for every fit and for FAIRM.
-# Summaries are saved as worded, so that an old file needs none of the code that worded it.
+# The keys of "results": fields of the record, then what is derived, by kind and format. Summaries
+# are saved as worded, so that an old file needs none of the code that worded it.
 _FIELDS = ("method", "params", "nobs", "converged", "tuning", "invariant_set")
-_DERIVED = ("training_scores", "short_summary", "full_summary")
-_DERIVED_FOR_FAIRM = ("screening", "candidates", "rates", "diversity", "inference")
+_SUMMARIES = {"short_summary": False, "full_summary": True}
+_SCREEN = ("screening", "candidates", "rates", "diversity", "inference")
+_TRANSFER = ("differences_among_environments", "moments_by_environment")
+_DERIVED = {
+    "fairm": (*_SCREEN, "stability", "covariance_matrix", "measures_of_fit", *_TRANSFER),
+    "rival": ("inference", "covariance_matrix", "measures_of_fit", *_TRANSFER),
+    "adapted": ("changes", "adaptation", *_TRANSFER),
+}
+_DERIVED_IN_FORMAT_1 = {"fairm": _SCREEN, "rival": ()}
+_CLASSES = {"heterogeneity": Heterogeneity, "benchmarks": Benchmarks, "adaptation": Adaptation}
+
+
+def _kind(record: Record) -> str:
+    return "fairm" if record.is_fairm else "adapted" if record.method == "adapted" else "rival"
+
+
+def _names(kind: str, method: str) -> tuple[str, ...]:
+    return ("training_scores", *_DERIVED[kind][2 * (method == "maximin") :])  # it has no inference
 
 
 def without_rows(record: Record) -> Record:
     """Derive all that outlives the training rows, and drop them."""
     if record.training is None:
         return record
-    saved = {"short_summary": summarise(record, False), "full_summary": summarise(record, True)}
-    names = _DERIVED + _DERIVED_FOR_FAIRM * record.is_fairm
-    saved = {name: saved.get(name) or getattr(record, name) for name in names}
+    saved = {name: getattr(record, name) for name in _names(_kind(record), record.method)}
+    saved |= {name: summarise(record, full) for name, full in _SUMMARIES.items()}
     return replace(record, training=None, saved=saved)
 
 
@@ -52,10 +69,12 @@ def write(path: str | os.PathLike[str], record: Record) -> None:
         "format": _FORMAT,
         "version": _VERSION,
         "written_by": __version__,
-        "kind": "fairm" if record.is_fairm else "rival",
+        "kind": _kind(record),
         "model": model,
         "results": {name: _encode(value) for name, value in attributes.items()},
     }
+    if _TRANSFER[0] not in attributes:  # a loaded model of format 1 still lacks what that lacked
+        document["migrated_from"] = 1
     text = json.dumps(document, allow_nan=False)
     target = Path(path).resolve()
     if not target.parent.is_dir():
@@ -101,13 +120,24 @@ def _record(document: dict[str, Any], path: str | os.PathLike[str]) -> Record:
             "that this release reads. Upgrade fairm-stats."
         )
     results = {name: _decode(value) for name, value in document["results"].items()}
-    names = _DERIVED + _DERIVED_FOR_FAIRM * (document["kind"] == "fairm")
+    kind = document["kind"]
+    names = _names(kind, results["method"])
+    if document.get("migrated_from", document["version"]) == 1:
+        names = ("training_scores", *_DERIVED_IN_FORMAT_1[kind])
+        if kind == "fairm":
+            results["stability"], names = _stability_in_format_1(results), (*names, "stability")
     return Record(
         encoder=state.restore(document["model"]["encoder"]),
         n_missing=document["model"]["n_missing"],
-        saved={name: results[name] for name in names},
+        saved={name: results[name] for name in (*names, *_SUMMARIES)},
         **{name: results[name] for name in _FIELDS},
     )
+
+
+def _stability_in_format_1(results: dict[str, Any]) -> str:
+    origin = results["candidates"].query("chosen")["origin"].iloc[0]
+    kinds = {"stable terms re-admitted": "stable", "all helpful terms re-admitted": "pooled"}
+    return kinds.get(origin, "invariant")
 
 
 def _encode(value: Any) -> Any:
@@ -123,6 +153,20 @@ def _encode(value: Any) -> Any:
         return {"diversity": {name: _encode(field) for name, field in asdict(value).items()}}
     if isinstance(value, Summary):
         return {"summary": value.title, "tables": [vars(table) for table in value.tables]}
+    for name, kind in _CLASSES.items():
+        if isinstance(value, kind):
+            return {
+                "class": name,
+                "fields": {key: _encode(field) for key, field in vars(value).items()},
+            }
+    if isinstance(value, np.ndarray):
+        return {
+            "array": _encode(value.ravel().tolist()),
+            "shape": value.shape,
+            "dtype": value.dtype.name,
+        }
+    if isinstance(value, dict):
+        return {"mapping": {key: _encode(item) for key, item in value.items()}}
     if isinstance(value, list):
         return [_encode(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
@@ -142,6 +186,12 @@ def _decode(value: Any) -> Any:
             return Diversity(**{f.name: _decode(saved.get(f.name)) for f in fields(Diversity)})
         case {"summary": title, "tables": tables}:
             return Summary(title, [Table(**table) for table in tables])
+        case {"class": name, "fields": saved}:
+            return _CLASSES[name](**{key: _decode(field) for key, field in saved.items()})
+        case {"array": values, "shape": shape, "dtype": dtype}:
+            return np.array(_decode(values), dtype).reshape(shape)
+        case {"mapping": saved}:
+            return {key: _decode(item) for key, item in saved.items()}
         case {"float": text}:
             return float(text)
         case list():

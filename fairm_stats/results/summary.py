@@ -1,94 +1,83 @@
 """Choose and word what a summary shows. `report` lays it out."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from fairm_stats.diagnostics.diversity import Diversity
+from fairm_stats.diagnostics.inference import BETWEEN
+from fairm_stats.formula.encoder import Layout
 from fairm_stats.report.layout import Summary, Table
+from fairm_stats.results.headline import headline
 from fairm_stats.results.record import Record
+from fairm_stats.results.tables import coefficients
+from fairm_stats.wording import counted, fixed, name_list, number, p_value
 
-_SCREENED_ROWS, _COEFFICIENT_ROWS, _ENVIRONMENT_ROWS = 6, 14, 12
-_DEPARTURES = {
-    "covariate shift": "Their distribution differs among environments, but their regression "
-    "appears not to.",
-    "no invariant model": "No invariant set predicts as well, and the regression differs "
-    "among environments: this is close to a pooled Lasso.",
-}
+_SCREENED_ROWS, _COEFFICIENT_ROWS, _ENVIRONMENT_ROWS = 5, 12, 12
 _RIVALS = {"erm": "Pooled Lasso (ERM)", "maximin": "Maximin", "cmi": "Conditional mean invariance"}
+SCALES = {"gaussian": "", "binomial": "log-odds", "poisson": "log rate"}
 
 
 def summarise(record: Record, full: bool) -> Summary:
     """Word the summary of a fit, or return the one that was saved with it."""
     if record.training is None:
         return record.saved["full_summary" if full else "short_summary"]
-    return (_of_fairm if record.is_fairm else _of_rival)(record, full)
-
-
-def _departure(res: Any) -> str:
-    return res.training.selection.departure
-
-
-def _of_fairm(res: Record, full: bool) -> Summary:
-    counts = res.screening["status"].value_counts()
+    if not record.is_fairm:
+        return _of_rival(record, full)
+    counts = record.screening["status"].value_counts()
     failed = counts.get("dropped", 0) + counts.get("re-admitted", 0)
     facts = [
         ("Passed / failed screen:", f"{counts.get('invariant', 0):,} / {failed:,}"),
-        ("Diversity check:", res.diversity.verdict),
+        ("Diversity check:", record.diversity.verdict),
     ]
-    notes = []
-    if readmitted := counts.get("re-admitted", 0):
-        notes.append(
-            f"NOTE: FAIRM's guarantees do not cover this fit. It re-admits "
-            f"{_count(readmitted, 'column')} that failed the screen. {_DEPARTURES[_departure(res)]}"
-        )
-    if not res.invariant_set:
-        notes.append("NOTE: no column passed the screen, so the fit uses none.")
+    covered = record.diversity.verdict != "infeasible" and record.stability == "invariant"
     return Summary(
         "FAIRM regression results",
         [
-            _header(res, facts, notes),
-            _screened(res, full),
-            _coefficients(res, full),
-            _tuning(res.tuning),
-            _rates(res.rates, res.diversity.verdict != "infeasible" and not readmitted),
-            _diversity(res.diversity, res.layout.response, res.binomial),
+            headline(record, record.training),
+            _header(record, facts),
+            _screened(record, full),
+            _coefficients(record, full, _subset(record)),
+            _tuning(record.tuning, full),
+            _rates(record.rates, covered),
+            _diversity(record.diversity, record.layout),
         ],
     )
 
 
 def _of_rival(res: Record, full: bool) -> Summary:
-    names = [name for name in res.params.index if res.params[name] != 0]
-    shown = names if full else names[: 2 * _COEFFICIENT_ROWS]
-    coefficients = Table(
-        "Coefficients in use" + " (log-odds)" * res.binomial,
-        ["column", "coef"],
-        [[name, _number(res.params[name])] for name in shown],
-        "lr",
-        _more(len(names) - len(shown), ".params"),
-    )
+    scale = SCALES[res.layout.family]
+    title = "Coefficients in use" + f" ({scale})" * bool(scale)
+    if res.method == "maximin":
+        names = list(res.params.index[res.params != 0])
+        rows = [
+            [name, number(res.params[name])]
+            for name in names[: None if full else 2 * _COEFFICIENT_ROWS]
+        ]
+        coefficients = Table(
+            title, ["column", "coef"], rows, "lr", more(len(names) - len(rows), ".params")
+        )
+    else:
+        coefficients = _coefficients(res, full, title)
     scores = res.training_scores.dropna(axis=1, how="all").sort_values("risk", ascending=False)
+    scores = scores.drop(columns=["calibration_intercept", "calibration_slope"], errors="ignore")
     worst = scores if full else scores.head(_ENVIRONMENT_ROWS)
     environments = Table(
         "Training environments, worst first",
         [res.layout.env_name, *scores.columns],
-        [[str(label), *map(_number, row)] for label, *row in worst.itertuples()],
+        [[str(label), *map(number, row)] for label, *row in worst.itertuples()],
         "l" + "r" * scores.shape[1],
         [
-            *_more(len(scores) - len(worst), ".evaluate()"),
+            *more(len(scores) - len(worst), ".evaluate()"),
             "Risk is the mean squared error on the training rows, and bias the mean residual.",
         ],
     )
-    tables = [_header(res, [], []), coefficients, _tuning(res.tuning), environments]
+    tables = [_header(res, []), coefficients, _tuning(res.tuning, full), environments]
     return Summary(f"{_RIVALS[res.method]} results", tables)
 
 
-def _header(res: Record, facts: list[tuple[str, str]], notes: list[str]) -> Table:
+def _header(res: Record, facts: list[tuple[str, str]]) -> Table:
     layout, sizes, risks = res.layout, res.training_scores["n"], res.training_scores["risk"]
-    family = "gaussian" if layout.classes is None else f"binomial, event = {layout.classes[1]}"
+    family = layout.family if layout.classes is None else f"binomial, event = {layout.classes[1]}"
     span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if sizes.max() > sizes.min() else "")
     missing = f" ({res.n_missing:,} dropped as missing)" if res.n_missing else ""
     cells = [
@@ -99,11 +88,20 @@ def _header(res: Record, facts: list[tuple[str, str]], notes: list[str]) -> Tabl
         ("Method:", res.method),
         ("Rows in each:", span),
         ("Columns / in use:", f"{len(layout.columns):,} / {len(res.selected):,}"),
-        ("Training MSE in each:", f"{_number(risks.min(), 3)} to {_number(risks.max(), 3)}"),
+        ("Training MSE in each:", f"{number(risks.min(), 3)} to {number(risks.max(), 3)}"),
         *facts,
     ]
+    roles = {role: name or "an array" for role, name in res.encoder.roles.items()}
+    if res.encoder.offsets:
+        named = [variable.name for variable in res.encoder.offsets]
+        roles["offset"] = " + ".join(filter(None, [roles.get("offset"), *named]))
+    cells += [(f"{role.capitalize()}:", name) for role, name in roles.items()]
+    cells += [("", "")] * (len(cells) % 2)
+    notes = [f"WARNING: {note}" for note in (res.training.notes if res.training else ())]
+    if res.is_fairm and not res.invariant_set:
+        notes.append("NOTE: no column passed the screen, so the fit uses none.")
     if not res.converged:
-        notes = [*notes, "NOTE: the solver did not converge; the coefficients may be inexact."]
+        notes.append("NOTE: the solver did not converge; the coefficients may be inexact.")
     rows = [[*left, *right] for left, right in zip(cells[::2], cells[1::2], strict=True)]
     return Table("", [], rows, "llll", notes)
 
@@ -115,122 +113,137 @@ def _screened(res: Record, full: bool) -> Table:
     out = out.iloc[np.argsort(-ratios.to_numpy(), kind="stable")]
     shown = out if full else out.head(_SCREENED_ROWS)
     rows = [
-        [row.term, row.status, _number(row.statistic), _number(row.threshold), row.reason]
+        [
+            row.term,
+            row.status,
+            number(row.statistic),
+            number(row.threshold),
+            _p(row.p_value),
+            row.reason,
+        ]
         for row in shown.itertuples()
     ]
     rest = "All other columns passed" if rows else "Every column passed"
-    notes = _more(len(out) - len(shown), ".screening") or [f"{rest}; .screening has them all."]
+    notes = more(len(out) - len(shown), ".screening") or [f"{rest}; .screening has them all."]
     if len(shown) == screening["term"].nunique():
         notes = []
     if rows and res.method != "paper":
-        freedom = len(res.layout.env_labels) - 1
-        notes.append(f"Where nothing varies, a statistic is about chi-squared on {freedom:,} df.")
-    header = ["term", "status", "statistic", "threshold", "why"] if rows else []
+        notes.append(
+            "A term fails if its statistic is over its threshold. p is adjusted for the number "
+            "of tests."
+        )
+    header = ["term", "status", "statistic", "threshold", "p", "why"] if rows else []
     return Table(
-        "Screened variables: those that vary among environments", header, rows, "llrrl", notes
+        "Screened variables: those that vary among environments", header, rows, "llrrrl", notes
     )
 
 
-def _coefficients(res: Record, full: bool) -> Table:
+def _p(value: float) -> str:
+    return "<0.001" if value < 0.001 else fixed(value, 3)
+
+
+def _subset(res: Record) -> str:
+    status = res.screening["status"][res.invariant_set].value_counts()
+    title = f"Invariant subset: {counted(status.get('invariant', 0), 'column')}"
+    title += "".join(
+        f", plus {status[name]:,} {name}" for name in ("kept", "re-admitted") if name in status
+    )
+    return f"{title}; {len(res.selected):,} in use"
+
+
+def _coefficients(res: Record, full: bool, title: str) -> Table:
     has_intercept = res.layout.intercept
     names = ["Intercept"] * has_intercept + res.selected
-    inference = res.inference_in_use.reindex(names)
-    z = inference["estimate"] / inference["error"]
-    if not full and len(names) > _COEFFICIENT_ROWS:
-        strength = z.abs().fillna(0).to_numpy(copy=True)
+    shown = table = coefficients(res.params, res.inference_in_use[0], 0.05).loc[names]
+    most = _COEFFICIENT_ROWS * (1 if len(res.params) > 100 else 2)
+    if not full and len(names) > most:
+        strength = table["t"].abs().fillna(0).to_numpy(copy=True)
         strength[: int(has_intercept)] = np.inf
-        inference = inference.iloc[np.sort(np.argsort(-strength)[:_COEFFICIENT_ROWS])]
-    readmitted = set(res.screening.index[res.screening["status"] == "re-admitted"])
-    reach = special.ndtri(0.975)
+        if res.training:
+            kept = [res.layout.columns[j] for j in res.training.problem.lasso.objective.kept]
+            strength[table.index.isin(kept)] = np.inf
+        shown = table.iloc[np.sort(np.argsort(-strength)[:most])]
     rows = [
         [
-            name + " *" * (name in readmitted),
-            *map(_number, (res.params[name], estimate, error)),
-            _fixed(z[name], 2),
-            _fixed(2 * special.ndtr(-abs(z[name])), 3),
-            *map(_number, (estimate - reach * error, estimate + reach * error)),
+            str(row.Index),
+            *map(number, (row.coef, row.debiased, row.std_err)),
+            fixed(row.t, 2),
+            fixed(row.p_value, 3),
+            *map(number, (row.ci_lower, row.ci_upper)),
         ]
-        for name, estimate, error in inference.itertuples()
+        for row in shown.itertuples()
     ]
-    notes = _more(len(names) - len(rows), ".params", " with smaller |z|")
-    refuted = " (not so here)" * (_departure(res) == "no invariant model")
+    notes = more(len(names) - len(rows), ".params", " with smaller |z|")
+    scale = SCALES[res.layout.family]
+    units = "clusters" if "cluster" in res.encoder.roles else "rows"
     notes.append(
-        "* re-admitted. "
-        * bool(readmitted)
-        + f"Predictions use coef{', in log-odds' * res.binomial}. The rest is the debiased Lasso "
-        "with robust variances. It assumes independent rows and one sparse model in all "
-        f"environments{refuted}, takes the screen as given, and is not adjusted for multiple tests."
+        f"Predictions use coef{f' ({scale})' * bool(scale)}. The rest undoes its shrinkage, for "
+        f"independent {units}; it takes the choice of terms as given, and is not adjusted for "
+        "multiple tests."
     )
+    for note, group in table[table["note"] != ""].groupby("note"):
+        which = name_list(list(group.index), 60)
+        if note == BETWEEN:
+            df = " to ".join(
+                dict.fromkeys(f"{value:.0f}" for value in (group["df"].min(), group["df"].max()))
+            )
+            notes.append(
+                f"Environments differ in the value of {which}. These intervals are for the "
+                f"average environment, on {df} degrees of freedom."
+            )
+        else:
+            notes.append(f"No interval for {which}: {note}.")
     header = ["column", "coef", "debiased", "std err", "z", "P>|z|", "[0.025", "0.975]"]
-    title = f"Invariant subset: {_count(len(set(res.invariant_set) - readmitted), 'column')}"
-    title += f", plus {len(readmitted):,} re-admitted" * bool(readmitted)
-    return Table(f"{title}; {len(res.selected):,} in use", header, rows, "lrrrrrrr", notes)
+    return Table(title, header, rows, "lrrrrrrr", notes)
 
 
-def _tuning(tuning: pd.DataFrame) -> Table:
-    rows = [[name, _number(value), how] for name, value, how in tuning.itertuples()]
+def _tuning(tuning: pd.DataFrame, full: bool) -> Table:
+    if not full and "column threshold" in tuning.index:  # these only restate the thresholds
+        tuning = tuning.drop(["rho_m", "rho_d"])
+    rows = [[name, number(value), how] for name, value, how in tuning.itertuples()]
     return Table("Tuning constants", [], rows, "lrl")
 
 
 def _rates(rates: pd.DataFrame, apply: bool) -> Table:
     rows = [
-        [name, _number(value, 3), formula, f"{source}: {flag.upper()}" if flag else source]
+        [name, number(value, 3), formula, f"{source}: {flag.upper()}" if flag else source]
         for name, value, formula, source, flag in rates.itertuples()
     ]
-    title = "Theoretical rates of Li and Zhang: up to constants, for var(y) = 1; small is good"
+    title = (
+        "Theoretical rates (Li and Zhang): error bounds up to constants, for var(y) = 1; "
+        "small is good"
+    )
     notes = ["N rows; p columns, s of them in use; K environments of n rows; noise sigma."]
     if not apply:
         notes.append("This fit does not meet the conditions under which these rates hold.")
     return Table(title, [], rows, "lrll", notes)
 
 
-def _diversity(check: Diversity, response: str, binomial: bool) -> Table:
+def _diversity(check: Diversity, layout: Layout) -> Table:
+    measure = "variance" if layout.family == "gaussian" else "deviance"
     rows = [
-        ["Failed by over twice the threshold", _names(check.clearly_varying)],
-        ["In use, and passed only narrowly", _names(check.grey_zone)],
+        ["Terms that clearly vary", name_list(check.clearly_varying)],
+        ["In use, and passed only narrowly", name_list(check.grey_zone)],
         ["Smallest shift reliably detected", f"{check.detectable_shift:.2g} standard deviations"],
         [
             "The invariant subset alone",
-            f"explains {max(check.explained, 0):.0%} of held-out "
-            f"{'deviance' if binomial else 'variance'}; "
-            f"it has {'an' if check.has_anchor else 'no'} anchor index",
+            f"explains {max(check.explained, 0):.0%} of held-out {measure}"
+            + "; other subsets rival it" * (not check.has_anchor),
         ],
         [
-            "Test of one mean in all environments",
-            f"{response}: {_p(check.response_p_value)}; residuals: {_p(check.residual_p_value)}",
+            "Same mean in all environments?",
+            f"{layout.response}: {p_value(check.response_p_value)}; that subset's residuals: "
+            f"{p_value(check.residual_p_value)}",
         ],
         ["Terms of unequal mean or variance", f"{check.unequal_columns:,}"],
     ]
     notes = [f"Verdict: {check.verdict.upper()}. {check.advice}"]
-    title = "Diversity condition: data can refute it, but not prove it for new environments"
+    title = (
+        "Diversity condition: do these environments expose the terms that could fail in new ones?"
+    )
     return Table(title, [], rows, "ll", notes)
 
 
-def _more(hidden: int, where: str, which: str = "") -> list[str]:
+def more(hidden: int, where: str, which: str = "") -> list[str]:
+    """Count the rows that a table hides, if any."""
     return [f"... and {hidden:,} more{which}: see {where} or summary(full=True)."] if hidden else []
-
-
-def _count(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'s' * (int(n) != 1)}"
-
-
-def _names(names: Sequence[str], room: int = 44) -> str:
-    shown = max(int(np.searchsorted(np.cumsum([len(name) + 2 for name in names]), room)), 1)
-    more = f" and {len(names) - shown:,} more" if len(names) > shown else ""
-    return ", ".join(names[:shown]) + more if names else "none"
-
-
-def _number(value: float, digits: int = 4) -> str:
-    if np.isnan(value):
-        return ""
-    return f"{value:.0f}" if 10**digits <= abs(value) < 1e8 else f"{value:.{digits}g}"
-
-
-def _fixed(value: float, decimals: int) -> str:
-    if np.isnan(value) or abs(value) >= 1e6:
-        return _number(value, 3)
-    return f"{value:.{decimals}f}"
-
-
-def _p(value: float) -> str:
-    return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"

@@ -1,12 +1,20 @@
-"""The tidy frames behind a FAIRM fit's summary and plots."""
+"""The tidy frames behind a fit's summary and plots."""
 
 from collections import Counter
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from fairm_stats.formula.encoder import Layout
-from fairm_stats.methods.selection import Selection
+from fairm_stats._typing import Floats, Ints
+from fairm_stats.diagnostics import scores as scoring
+from fairm_stats.diagnostics.inference import Inference
+from fairm_stats.formula.encoder import Labelled, Layout
+from fairm_stats.lasso.families import Family
+from fairm_stats.methods.selection import Candidate, Selection
+from fairm_stats.methods.tradeoff import Balance
 from fairm_stats.screen.findings import Finding
 from fairm_stats.screen.terms import Terms
 
@@ -35,26 +43,30 @@ def screening(layout: Layout, terms: Terms, selection: Selection) -> pd.DataFram
     labels = term_labels(layout)
     rows: list[tuple] = []
     for j, term in enumerate(layout.terms):
-        twin = terms.twin[j]
-        if twin >= 0:
-            _, status, *evidence, reason = rows[twin]
-            copy = f"repeats {layout.columns[twin]}"
-            if status == "dropped":
-                rows.append((labels[term], status, *evidence, f"{copy}, whose {reason}"))
-            else:
-                rows.append((labels[term], "duplicate", *evidence, copy))
-        elif not terms.fitted[j]:
-            rows.append((labels[term], "constant", "", *[np.nan] * 4, "takes one value"))
-        else:
-            found = selection.findings[term]
-            if selection.screened.terms[term]:
-                status, reason = "invariant", "no sign that it varies"
-            else:
-                status = "re-admitted" if selection.winner.terms[term] else "dropped"
-                reason = _reason(found, j, layout) if found.fails else "not in the chosen set"
-            numbers = found.statistic, found.threshold, found.p_value, found.effect
-            rows.append((labels[term], status, found.test, *numbers, reason))
+        source = j if terms.twin[j] < 0 else terms.twin[j]
+        status, *evidence, reason = _fate(layout, terms, selection, source)
+        if source != j:
+            copy = f"repeats {layout.columns[source]}"
+            dropped = status == "dropped"
+            status, reason = (status, f"{copy}, whose {reason}") if dropped else ("duplicate", copy)
+        rows.append((labels[term], status, *evidence, reason))
     return pd.DataFrame(rows, list(layout.columns), _COLUMNS)
+
+
+def _fate(layout: Layout, terms: Terms, selection: Selection, column: int) -> tuple:
+    if not terms.fitted[column] and terms.of_environments[layout.terms[column]]:
+        return "dropped", "", *[np.nan] * 4, f"only recodes {layout.env_name}"
+    if not terms.fitted[column]:
+        return "constant", "", *[np.nan] * 4, "takes one value"
+    term = layout.terms[column]
+    found = selection.findings[term]
+    status = "re-admitted" if selection.winner.terms[term] else "dropped"
+    reason = "not in the chosen set"
+    if selection.screened.terms[term]:
+        status, reason = "kept" if terms.kept[term] else "invariant", "no sign that it varies"
+    if found.fails and status != "invariant":
+        reason = _reason(found, column, layout)
+    return status, found.test, found.statistic, found.threshold, found.p_value, found.effect, reason
 
 
 def _reason(found: Finding, column: int, layout: Layout) -> str:
@@ -68,11 +80,73 @@ def _reason(found: Finding, column: int, layout: Layout) -> str:
     return f"{owner}{quantity} is {'high' if found.higher else 'low'} in {place}"
 
 
-def candidates(layout: Layout, terms: Terms, selection: Selection) -> pd.DataFrame:
+def candidates(
+    layout: Layout, terms: Terms, selection: Selection, weighed: list[tuple[Candidate, Balance]]
+) -> pd.DataFrame:
     """Return a row per candidate set."""
     rows = []
-    for candidate in selection.candidates:
+    for candidate, balance in weighed:
         columns = [layout.columns[j] for j in terms.to_fit(candidate.terms)]
         fit, chosen = candidate.fit, candidate is selection.winner
-        rows.append((candidate.origin, len(columns), fit.alpha, fit.risk, chosen, columns))
-    return pd.DataFrame(rows, columns=["origin", "size", "alpha", "risk", "chosen", "columns"])
+        numbers = float(balance.drift), float(balance.break_even)
+        rows.append(
+            (candidate.origin, len(columns), fit.alpha, fit.risk, chosen, columns, *numbers)
+        )
+    names = ["origin", "size", "alpha", "risk", "chosen", "columns", "drift", "break_even"]
+    return pd.DataFrame(rows, columns=names)
+
+
+def scores(
+    rows: Labelled, eta: Floats, family: Family, name: str, errors: bool = False
+) -> pd.DataFrame:
+    """Return a row per environment; with `errors`, each score is followed by its ``_se``."""
+    table = []
+    for group in scoring.groups(rows.sample, eta):
+        row: dict[str, float] = {"n": len(group.y)}
+        for score, (value, error) in scoring.scores(group, family).items():
+            row |= {score: value, f"{score}_se": error} if errors else {score: value}
+        table.append(row)
+    return pd.DataFrame(table, pd.Index(rows.env_labels, name=name))
+
+
+def inference(layout: Layout, targets: Ints, found: Inference) -> tuple[pd.DataFrame, Any]:
+    """Return a row per parameter, and any covariance matrix of those that have an estimate."""
+    names = pd.Index(["Intercept", *(layout.columns[j] for j in targets)])
+    columns = {
+        "estimate": found.estimate,
+        "error": found.error,
+        "df": found.df,
+        "note": found.note.tolist(),
+    }
+    table = pd.DataFrame(columns, names).reindex(layout.parameters).fillna({"note": ""})
+    if found.covariance is None:
+        return table, None
+    known = np.isfinite(found.estimate)
+    return table, pd.DataFrame(found.covariance[known][:, known], names[known], names[known])
+
+
+def coefficients(params: pd.Series, inference: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Return the tidy table of coefficients, tests and intervals."""
+    estimate, error = inference["estimate"], inference["error"]
+    df = inference.get("df", np.inf)  # format 1 has neither this nor the notes
+    reach = critical_value(alpha, df) * error
+    return pd.DataFrame(
+        {
+            "coef": params,
+            "debiased": estimate,
+            "std_err": error,
+            "t": estimate / error,
+            "p_value": 2 * special.stdtr(np.minimum(df, 1e15), -(estimate / error).abs()),
+            "ci_lower": estimate - reach,
+            "ci_upper": estimate + reach,
+            "df": df,
+            "note": inference.get("note", ""),
+        }
+    )
+
+
+def critical_value(alpha: float, df: Any) -> Any:
+    """Return how many standard errors a two-sided interval reaches."""
+    if not (isinstance(alpha, Real) and 0 < alpha < 1):
+        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}. Use 0.05 for 95%.")
+    return -special.stdtrit(np.minimum(df, 1e15), alpha / 2)

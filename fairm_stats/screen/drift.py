@@ -1,144 +1,178 @@
-"""How much a regression differs among environments."""
+"""How much a regression differs among environments, for many sets of terms at once.
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import NamedTuple
+Least squares is fitted three ways: pooled (residual variance R), with an intercept for each
+environment (W), and with all coefficients for each (V). Slope drift is W - V and level drift is
+R - W. All are corrected for degrees of freedom, and are shares of the response's variance.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.moments.moments import Moments
-from fairm_stats.moments.sums import Y
-from fairm_stats.screen import homogeneity
-from fairm_stats.screen.findings import Bonferroni
+from fairm_stats.screen.working import RIDGE, Working
 
 SIGNIFICANT = 3  # standard errors of a drift
-_RIDGE = 1e-6  # lets an environment have fewer rows than columns
-_CONFIRMED_BELOW = 0.1  # larger p-values decide nothing, and confirming could only raise them
+_ENOUGH_DF = 30  # an environment with this many counts in full towards the noise
+
+TermSet = frozenset[int]
 
 
-@dataclass(frozen=True)
-class Change:
-    """What adding columns does to least squares, in shares of var(y).
+class Drift(NamedTuple):
+    """The three regressions on one set of terms or, in arrays, on several.
 
     Attributes
     ----------
-    risk : float
-        The residual variance within environments afterwards.
-    gain : float
-        How far that fell.
-    slope_drift : float
-        How much further it would fall if each environment had its own slopes for these columns
-        or, if more, the rise in what separate slopes for all columns would gain.
-    level_drift : float
-        The rise, if any, in the residual variance between environments. A fall earns nothing,
-        as a mere effect of y can explain y's level.
-    noise : float
-        The standard error of `drift` when the regression is the same everywhere.
+    risk, risk_within
+        R and W, raised to what new rows would give, as by Mallows' Cp.
+    of_slopes, of_levels
+        What each drift has beyond three standard errors.
+    unseen
+        Three standard errors of their sum.
+    raw_slopes
+        The slope drift itself.
+    columns
+        The rank of the set.
+    chow
+        Chow's F statistic and its degrees of freedom.
+    variance
+        R.
     """
 
-    risk: float
-    gain: float
-    slope_drift: float
-    level_drift: float
-    noise: float
+    risk: Any
+    risk_within: Any
+    of_slopes: Any
+    of_levels: Any
+    unseen: Any
+    raw_slopes: Any
+    columns: Any
+    chow: Any
+    variance: Any
 
     @property
-    def drift(self) -> float:
+    def total(self) -> Any:
         """Both kinds of drift together."""
-        return self.slope_drift + self.level_drift
+        return self.of_slopes + self.of_levels
+
+    @property
+    def p_value(self) -> float:
+        """The p-value of Chow's test for one regression everywhere."""
+        ratio, freedom, spare = self.chow
+        return float(special.fdtrc(freedom, spare, ratio)) if spare >= 1 else 0.0
 
 
 class Regressions:
-    """Least squares on `base` and subsets of `extra`, corrected for degrees of freedom."""
+    """Least squares on the columns `base` and on any set of the terms in `extra`."""
 
-    def __init__(self, moments: Moments, base: Ints, extra: Ints) -> None:
-        self._n_envs = len(moments.sizes)
-        self._place = {int(column): i for i, column in enumerate(extra)}
-        means, scatter = moments.env_scatter(np.concatenate([base, extra, [Y]]))
-        within = scatter.sum(axis=0)
-        # One regression in each environment, one with shared slopes, and one fully pooled.
-        grams = np.concatenate([scatter, [within, within + (means.T * moments.sizes) @ means]])
-        self._grams, ranks = _partial_out(grams, len(base))
-        self._df = np.r_[moments.sizes - 1, moments.n - self._n_envs, moments.n - 1] - ranks
+    def __init__(self, working: Working, base: Ints, extra: Mapping[int, Ints]) -> None:
+        self.terms = list(extra)
+        widths = np.array([len(columns) for columns in extra.values()], dtype=np.intp)
+        self._owner, starts = np.repeat(np.arange(len(extra)), widths), np.cumsum(widths) - widths
+        self._by_width = [
+            (widths == w, starts[widths == w, None] + np.arange(w)) for w in np.unique(widths)
+        ]
+        columns = np.concatenate([base, *extra.values()])
+        mass, means, scatter = working.scatter(columns)
+        means, within, sizes = (
+            means - mass @ means / mass.sum(),
+            scatter.sum(axis=0),
+            working.moments.sizes,
+        )
+        grams = np.concatenate([scatter, [within, within + (means.T * mass) @ means]])
+        k = len(base)
+        inverse, slopes = _regress(grams[:, :k, :k], grams[:, :k, k:])
+        self._grams = grams[:, k:, k:] - grams[:, k:, :k] @ slopes
+        self._rows = np.r_[sizes - 1, sizes.sum() - len(sizes), sizes.sum() - 1]
+        self._ranks = k - RIDGE * np.einsum("ejj->e", inverse)
+        self._effects = working.design_effects(columns)
+        self.n = float(sizes.sum()) / max(self._effects)
+        self._floor = working.floor
+        self._known: dict[TermSet, Drift] = {}
 
-    def change(self, present: Iterable[int], added: Iterable[int]) -> Change:
-        """Describe adding the columns `added` to the base and those `present`."""
-        old, new = ([self._place[column] for column in group] for group in (present, added))
-        at = np.array([*old, *new, -1])
-        grams, old_ranks = _partial_out(self._grams[:, at[:, None], at], len(old))
-        # A last regression shares the added slopes and leaves the others to each environment.
-        rss, ranks = _partial_out(np.concatenate([grams, [grams[:-2].sum(axis=0)]]), len(new))
-        before = _Variances.of(grams[:, -1, -1], self._df - old_ranks)
-        after = _Variances.of(rss[:-1, 0, 0], self._df - old_ranks - ranks[:-1])
-        freedom = max(ranks[:-3].sum() - ranks[-1], 0)
-        spare = max((self._df - old_ranks)[:-2].sum() - ranks[-1], 1)
-        # Drift cannot be negative; a noisy estimate that is must not be blamed on the new columns.
-        return Change(
-            risk=after.shifted,
-            gain=before.shifted - after.shifted,
-            slope_drift=max(
-                rss[-1, 0, 0] / spare - after.separate,
-                after.shifted - after.separate - max(before.shifted - before.separate, 0),
-            ),
-            level_drift=max(
-                after.pooled - after.shifted - max(before.pooled - before.shifted, 0), 0
-            ),
-            noise=max(after.shifted, 1e-9) * np.sqrt(2 * (freedom + self._n_envs - 1)) / spare,
+    def of(self, chosen: TermSet) -> Drift:
+        """Describe one set."""
+        return self.at(chosen, -1)
+
+    def at(self, chosen: TermSet, place: int) -> Drift:
+        """Describe one of the sets `around` another."""
+        return Drift(*(part[..., place] for part in self.around(chosen)))
+
+    def around(self, chosen: TermSet) -> Drift:
+        """Describe the sets that differ from `chosen` by each of `terms` and, last, that set."""
+        if chosen not in self._known:
+            self._known[chosen] = self._describe(*self._sweep(chosen))
+        return self._known[chosen]
+
+    def _sweep(self, chosen: TermSet) -> tuple[Floats, Floats]:
+        """Return the residual sums of squares and the ranks, by regression and set."""
+        inside = np.array([term in chosen for term in self.terms], dtype=bool)
+        s = np.flatnonzero(inside[self._owner])
+        block = self._grams[:, s]
+        inverse, slopes = _regress(block[:, :, s], block)
+        swept = self._grams - block.transpose(0, 2, 1) @ slopes
+        rss = np.repeat(swept[:, -1:, -1], len(inside) + 1, axis=1)
+        ranks = (self._ranks + len(s) - RIDGE * np.einsum("ejj->e", inverse))[:, None] + 0 * rss
+        # Once the chosen columns' entries are those of the inverse, dropping mirrors adding. A
+        # rank is the trace of the ridge's hat matrix, and `growth` gives the inverse's share of it.
+        identity = np.eye(len(self._owner) + 1)
+        swept += RIDGE * identity
+        swept[:, s[:, None], s], swept[:, s, -1], slopes[:, :, s] = (
+            inverse,
+            slopes[:, :, -1],
+            inverse,
+        )
+        identity[s, s] = 0
+        growth = slopes.transpose(0, 2, 1) @ slopes + identity
+        for terms, at in self._by_width:
+            own, sign = (slice(None), at[:, :, None], at[:, None]), np.where(inside[terms], -1, 1)
+            pivot = 1 / swept[own] if at.shape[1] == 1 else np.linalg.inv(swept[own])
+            link = swept[:, at, -1]
+            rss[:, :-1][:, terms] -= sign * np.einsum("etj,etjk,etk->et", link, pivot, link)
+            trace = (pivot * growth[own]).sum(axis=(2, 3))
+            ranks[:, :-1][:, terms] += sign * (at.shape[1] - RIDGE * trace)
+        return np.maximum(rss, 0), ranks
+
+    def _describe(self, rss: Floats, ranks: Floats) -> Drift:
+        df = np.maximum(self._rows[:, None] - ranks, 0)
+        spare, own = df[:-2].sum(axis=0), rss[:-2].sum(axis=0)
+        within, pooled = rss[-2:] / np.maximum(df[-2:], 1)
+        separate = np.where(spare >= 1, own / np.maximum(spare, 1), within)
+        usual = np.maximum([separate, within], self._floor)
+        # The noise follows the root mean square of the environments' residual variances.
+        counts = np.minimum(df[:-2], _ENOUGH_DF)
+        squares = (counts * rss[:-2] ** 2 / np.maximum(df[:-2] * (df[:-2] + 2), 1)).sum(axis=0)
+        noise = np.maximum(np.sqrt(squares / np.maximum(counts.sum(axis=0), 1)), usual) + 1e-9
+
+        # In each of these the first row is for the slopes, and the second for the levels.
+        gains = np.array([rss[-2] - own, rss[-1] - rss[-2]])
+        q = np.maximum([df[-2] - spare, df[-1] - df[-2]], 0)
+        effects, n = np.array(self._effects)[:, None], max(self._rows[-1], 1)
+        raw, margins = (
+            (gains - effects * q * usual) / n,
+            SIGNIFICANT * effects * noise * np.sqrt(2 * q) / n,
+        )
+        of_slopes, of_levels = np.maximum(raw - margins, 0)
+        expected = (effects * q).sum(axis=0) * np.maximum(usual[0], 1e-8) + 1e-14
+        chow = np.array([np.maximum(gains.sum(axis=0), 0) / expected, q.sum(axis=0) + 1e-9, spare])
+        price = 1 + ranks[-1] / self.n
+        return Drift(
+            risk=pooled * price,
+            risk_within=within * price,
+            of_slopes=of_slopes * (spare >= 1),
+            of_levels=of_levels,
+            unseen=np.hypot(*margins),
+            raw_slopes=raw[0],
+            columns=ranks[-1],
+            chow=chow,
+            variance=pooled,
         )
 
-    def chow_test(self, columns: Iterable[int]) -> tuple[float, float]:
-        """Return the p-value for one regression everywhere, and its residual variance."""
-        at = np.array([*(self._place[column] for column in columns), -1])
-        rss, ranks = _partial_out(self._grams[:, at[:, None], at], len(at) - 1)
-        df = self._df - ranks
-        variances, spare = _Variances.of(rss[:, 0, 0], df), df[:-2].sum()
-        if spare < 1:
-            return 0.0, variances.pooled  # with no rows to spare, nothing vouches for the set
-        freedom = df[-1] - spare
-        between = max(variances.pooled * df[-1] - variances.separate * spare, 0) / freedom
-        ratio = between / max(variances.separate, 1e-8)
-        return float(special.fdtrc(freedom, spare, ratio)), variances.pooled
 
-
-class _Variances(NamedTuple):
-    """Residual variances with nothing, the slopes, or everything shared among environments."""
-
-    separate: float
-    shifted: float
-    pooled: float
-
-    @classmethod
-    def of(cls, rss: Floats, df: Floats) -> "_Variances":
-        shifted, pooled = rss[-2:] / np.maximum(df[-2:], 1)
-        spare = df[:-2].sum()
-        return cls(rss[:-2].sum() / spare if spare >= 1 else shifted, shifted, pooled)
-
-
-def _partial_out(grams: Floats, k: int) -> tuple[Floats, Floats]:
-    """Regress the first `k` variables out of each Gram matrix; also return their ranks."""
-    inverse = np.linalg.inv(grams[:, :k, :k] + _RIDGE * np.eye(k))
-    rest = grams[:, k:, k:] - grams[:, k:, :k] @ inverse @ grams[:, :k, k:]
-    return rest, k - _RIDGE * np.einsum("ejj->e", inverse)
-
-
-def residual_p_values(moments: Moments, columns: Ints) -> Floats:
-    """Test that residuals have one mean, one variance and one covariance with the fitted values.
-
-    The residuals are those of least squares on `columns`, with an intercept for each environment.
-    """
-    index = np.append(columns, Y)
-    means, scatter = moments.env_scatter(index)
-    within = scatter.sum(axis=0)
-    slopes = np.linalg.solve(within[:-1, :-1] + _RIDGE * np.eye(len(columns)), within[:-1, -1])
-    weights = np.column_stack([np.append(-slopes, 1), np.append(slopes, 0)])
-    values, scaling = moments.rows(index) @ weights, means @ weights
-    centred = values - scaling[moments.env]
-    spreads = scatter @ weights[:, 0] @ weights / np.maximum(moments.sizes - 1, 1)[:, None]
-    u = np.column_stack([values[:, 0], centred[:, :1] * centred])
-    by_env = np.column_stack([scaling[:, 0], spreads])
-    gaps = homogeneity.standard_gaps(by_env, u.var(axis=0), moments.sizes)
-    alone = Bonferroni(moments.sizes, _CONFIRMED_BELOW, 1.0, 1)
-    statistics = alone.statistics(gaps, lambda at: u[:, at])
-    return homogeneity.p_value(statistics, moments.sizes)
+def _regress(grams: Floats, cross: Floats) -> tuple[Floats, Floats]:
+    """Return the inverses and the slopes. Slopes from a nearly singular inverse would be poor."""
+    k = grams.shape[1]
+    identity = np.broadcast_to(np.eye(k), grams.shape)
+    both = np.linalg.solve(grams + RIDGE * identity, np.concatenate([identity, cross], axis=2))
+    return both[:, :, :k], both[:, :, k:]

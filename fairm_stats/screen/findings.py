@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -60,12 +61,17 @@ class Finding:
 class Bonferroni:
     """A number of tests that spend a share of the overall significance level between them."""
 
-    sizes: Ints
+    moments: Moments
     sig_level: float
     share: float
     count: int
 
     @property
+    def sizes(self) -> Ints:
+        """The effective number of rows in each environment."""
+        return self.moments.sizes
+
+    @cached_property
     def threshold(self) -> float:
         """The Bonferroni threshold of each test."""
         return homogeneity.threshold(self.sig_level * self.share / max(self.count, 1), self.sizes)
@@ -93,29 +99,29 @@ class Bonferroni:
         """Return the statistics, confirming from the rows' `values` those over the threshold."""
         statistics, limit = self.sizes @ gaps**2, self.threshold
         doubtful = statistics > limit
-        if reach is not None:
+        if reach is not None and not self.moments.unequal:
             doubtful &= ~homogeneity.surely_exceeds(statistics, reach, 2 * limit, self.sizes)
         places = np.flatnonzero(doubtful)
-        step = max(100_000 // self.sizes.sum(), 1)
+        step = max(100_000 // len(self.moments.env), 1)
         for start in range(0, len(places), step):
             at = places[start : start + step]
-            statistics[at] = homogeneity.confirmed_statistic(values(at), gaps[:, at], self.sizes)
+            statistics[at] = homogeneity.confirmed_statistic(values(at), gaps[:, at], self.moments)
         return statistics
 
 
 def column_tests(moments: Moments, terms: Terms, sig_level: float) -> Bonferroni:
     """Return three tests for every column."""
-    return Bonferroni(moments.sizes, sig_level, _COLUMN_SHARE, 3 * int(terms.tested.sum()))
+    return Bonferroni(moments, sig_level, _COLUMN_SHARE, 3 * int(terms.tested.sum()))
 
 
 def pair_tests(moments: Moments, columns: Ints, sig_level: float) -> Bonferroni:
     """Return one test for each pair of `columns`."""
-    return Bonferroni(moments.sizes, sig_level, _PAIR_SHARE, len(columns) * (len(columns) - 1) // 2)
+    return Bonferroni(moments, sig_level, _PAIR_SHARE, len(columns) * (len(columns) - 1) // 2)
 
 
 def second_tests(moments: Moments, terms: Terms, used: Mask, sig_level: float) -> Bonferroni:
     """Return two more tests for each column of the `used` terms."""
-    return Bonferroni(moments.sizes, sig_level, _SECOND_SHARE, 2 * len(terms.to_test(used)))
+    return Bonferroni(moments, sig_level, _SECOND_SHARE, 2 * len(terms.to_test(used)))
 
 
 def strongest_by_term(findings: list[Finding], terms: Terms) -> dict[int, Finding]:

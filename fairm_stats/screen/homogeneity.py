@@ -15,6 +15,8 @@ import numpy as np
 from scipy import special
 
 from fairm_stats._typing import Floats, Ints
+from fairm_stats.moments.moments import Moments
+from fairm_stats.moments.sums import group_sums
 
 _TILTS = 0.025 * 2.0 ** np.arange(9)  # in units of 1 / sd(u)
 
@@ -59,28 +61,47 @@ def surely_exceeds(statistic: Floats, reach: Floats, limit: float, sizes: Ints) 
     return statistic * 2 * ((1 + x) * np.log1p(x) - x) / x**2 > limit
 
 
-def confirmed_statistic(u: Floats, gaps: Floats, sizes: Ints) -> Floats:
+def confirmed_statistic(u: Floats, gaps: Floats, moments: Moments) -> Floats:
     """Return the smaller of the plain and the saddlepoint statistic.
 
     Parameters
     ----------
     u : ndarray, shape (rows, m)
-        The values of m quantities.
+        The values of m quantities, on the rows of `moments`.
     gaps : ndarray, shape (K, m)
         Their `standard_gaps`.
-    sizes : ndarray, shape (K,)
-        The number of rows in each environment.
+    moments : Moments
+        Gives the rows' weights, environments and clusters.
     """
+    shares = moments.mass / moments.mass.sum()
     u = np.array(u, order="F")  # the sums below run down few, long columns
-    u -= u.mean(axis=0)
-    spread = np.sqrt(np.einsum("ij,ij->j", u, u) / len(u))
+    u -= shares @ u
+    spread = np.sqrt(shares @ (u * u))
     u /= np.where(spread > 0, spread, 1.0)
-    rate = np.where(gaps > 0, _rate(u, np.abs(gaps)), _rate(-u, np.abs(gaps)))
-    plain = sizes @ gaps**2
-    return np.where(spread > 0, np.minimum(plain, 2 * sizes @ rate), plain)
+    sizes = moments.sizes[:, None]
+    if moments.unequal:
+        # No environment counts as more precise than all do together, or than independent rows.
+        own = variances_of_totals(u, moments)
+        sizes = sizes / np.maximum(own / sizes, np.maximum(own.sum(axis=0) / moments.n, 1))
+        gaps = gaps - (sizes * gaps).sum(axis=0) / sizes.sum(axis=0)
+    rate = np.where(gaps > 0, _rate(u, shares, np.abs(gaps)), _rate(-u, shares, np.abs(gaps)))
+    plain = (sizes * gaps**2).sum(axis=0)
+    return np.where(spread > 0, np.minimum(plain, 2 * (sizes * rate).sum(axis=0)), plain)
 
 
-def _rate(u: Floats, gaps: Floats) -> Floats:
+def variances_of_totals(u: Floats, moments: Moments) -> Floats:
+    """Return the variance of each environment's total of u, from its clusters or its rows."""
+    env, sizes = moments.env, moments.sizes
+    means = group_sums(u, env, len(sizes), moments.weights) / sizes[:, None]
+    totals = (u - means[env]) * moments.mass[:, None]
+    if moments.cluster is not None:
+        cells, cell = np.unique(moments.cluster * len(sizes) + env, return_inverse=True)
+        totals, env = group_sums(totals, cell, len(cells)), cells % len(sizes)
+    counts = np.bincount(env)[:, None]
+    return group_sums(totals**2, env, len(sizes)) * counts / np.maximum(counts - 1, 1)
+
+
+def _rate(u: Floats, shares: Floats, gaps: Floats) -> Floats:
     """Evaluate the Legendre transform of u's cumulant generating function at positive `gaps`.
 
     The transform is known, with its slope, at the mean of each tilted distribution. Its square
@@ -89,11 +110,12 @@ def _rate(u: Floats, gaps: Floats) -> Floats:
     top = u.max(axis=0)
     below = u - top
     weights = np.exp(np.maximum(_TILTS[0] * below, -700))
+    below *= shares[:, None]
     means, rates = np.zeros((2, len(_TILTS) + 1, u.shape[1]))
     for i, tilt in enumerate(_TILTS, start=1):
-        total = weights.sum(axis=0)
+        total = shares @ weights
         shortfall = np.einsum("ij,ij->j", weights, below) / total
-        means[i], rates[i] = top + shortfall, tilt * shortfall - np.log(total / len(u))
+        means[i], rates[i] = top + shortfall, tilt * shortfall - np.log(total)
         weights += 1e-100  # keeps clear of slow subnormal numbers
         weights *= weights
     roots = np.sqrt(np.maximum(rates, 0))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
+from fairm_stats.memory import check_memory
 from fairm_stats.moments.moments import Moments
 from fairm_stats.progress import track
 from fairm_stats.screen import homogeneity
@@ -13,11 +14,17 @@ BLOCK = 512  # columns per side of a block of pairs
 _CONFIRMED_PER_COLUMN = 16
 
 
+def no_conflicts(terms: Terms) -> Mask:
+    """Return an empty matrix of conflicts between terms."""
+    check_memory(terms.count**2, f"Screening all pairs of {terms.count:,} terms")
+    return np.zeros((terms.count, terms.count), dtype=bool)
+
+
 def screen_pairs(moments: Moments, terms: Terms, columns: Ints, tests: Bonferroni) -> Mask:
     """Return the matrix that marks pairs of terms whose covariance varies."""
     columns = columns[np.argsort(-np.abs(moments.correlations[columns]), kind="stable")]
     blocks = [columns[start : start + BLOCK] for start in range(0, len(columns), BLOCK)]
-    conflicts = np.zeros((terms.count, terms.count), dtype=bool)
+    conflicts = no_conflicts(terms)
     limit = tests.threshold
     for i, block in enumerate(track(blocks, "pairs")):
         parts = [_pair_statistics(moments, block, other) for other in blocks[i:]]

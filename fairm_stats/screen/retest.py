@@ -11,7 +11,7 @@ import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.moments.moments import Moments
-from fairm_stats.moments.sums import Y_WITHIN, group_sums
+from fairm_stats.moments.sums import Y_WITHIN
 from fairm_stats.screen import homogeneity
 from fairm_stats.screen.findings import Bonferroni, Finding, strongest_by_term
 from fairm_stats.screen.terms import Terms
@@ -20,27 +20,33 @@ _RIDGE = 1e-6  # a factor's indicators are collinear
 
 
 def retest(
-    moments: Moments, terms: Terms, used: Mask, tests: Bonferroni, first: dict[int, Finding]
+    moments: Moments,
+    terms: Terms,
+    used: Mask,
+    tests: Bonferroni,
+    first: dict[int, Finding],
+    rounds: int = 10**6,
 ) -> dict[int, Finding]:
-    """Test the `used` terms, and return a finding for each.
+    """Test the `used` terms, at most `rounds` times, and return a finding for each.
 
     One varying column disturbs the tests of those correlated with it. So only the worst term is
     taken out, and the others are tested again until none fails. Among nearly collinear terms the
     blame is ambiguous; the findings of the `first` screen, which are not disturbed, help place it.
+    A kept term is never blamed while another fails.
     """
     columns = terms.to_test(used)
     index = np.append(columns, Y_WITHIN)
     means, scatter = moments.env_scatter(index)
     rows = moments.rows(index)
-    counts = np.maximum(np.bincount(moments.env, minlength=len(means)), 1)
-    within = rows - (group_sums(rows, moments.env, len(means)) / counts[:, None])[moments.env]
+    counts = moments.sizes
+    within = rows - means[moments.env]
     within *= np.sqrt(counts / np.maximum(counts - 1, 1))[moments.env, None]
     covariances = scatter / np.maximum(moments.sizes - 1, 1)[:, None, None]
     pooled = scatter.sum(axis=0) / moments.n
 
     findings: dict[int, Finding] = {}
     left = np.arange(len(columns))
-    while len(left):
+    while len(left) and (rounds := rounds - 1) >= 0:
         groups, with_y = terms.of[columns[left]], np.append(left, -1)
         weights = _residualisers(pooled[with_y][:, with_y], np.append(groups, -1))
         e, r, b = weights[:, :-1], weights[:, -1], -weights[-1, :-1]
@@ -58,7 +64,7 @@ def retest(
         blame = {t: f.statistic * first[t].statistic for t, f in current.items() if f.fails}
         if not blame:
             break
-        left = left[groups != max(blame, key=blame.__getitem__)]
+        left = left[groups != max(blame, key=lambda t: (not terms.kept[t], blame[t]))]
     return findings
 
 
@@ -75,7 +81,7 @@ def _residualisers(covariance: Floats, groups: Ints) -> Floats:
 
 def _test(name: str, columns: Ints, means: Floats, u: Floats, tests: Bonferroni) -> list[Finding]:
     u = np.asfortranarray(u)
-    variance = u.var(axis=0)
+    variance = tests.moments.variance_of(u)
     gaps = homogeneity.standard_gaps(means, variance, tests.sizes)
     reach = np.ptp(u, axis=0) / np.sqrt(np.maximum(variance, 1e-10))
     statistics = tests.statistics(gaps, lambda at: u[:, at], reach)

@@ -1,7 +1,7 @@
 """Which columns belong together, and which of them carry no information."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,23 +26,55 @@ class Terms:
         The columns that a fit may use, and those that the screen tests.
     twin : ndarray, shape (p,)
         For a design column that repeats another up to units, that column; else -1.
+    kept : ndarray of bool
+        The terms that the user keeps, whatever the screen finds.
+    of_environments : ndarray of bool
+        The terms that vary, but only between environments.
     """
 
     of: Ints
     fitted: Mask
     tested: Mask
     twin: Ints
+    kept: Mask
+    of_environments: Mask
 
     @classmethod
-    def find(cls, moments: Moments, design: Ints, indicators: Ints, *, twins: bool) -> "Terms":
+    def find(
+        cls,
+        moments: Moments,
+        design: Ints,
+        indicators: Ints,
+        *,
+        twins: bool,
+        kept: Iterable[int] = (),
+    ) -> "Terms":
         """Set aside constant columns and, with `twins`, columns that repeat another."""
         of = np.concatenate([design, indicators]).astype(np.intp)
         varies = ~moments.scaling.constant[:-1]
         in_design = np.arange(len(of)) < len(design)
         alone = np.flatnonzero(varies & (np.bincount(of)[of] == 1))
-        twin = _twins(moments, alone if twins else alone[:0], len(design))
+        is_kept = np.isin(np.arange(of.max() + 1), list(kept))
+        twin = _twins(moments, alone if twins else alone[:0], is_kept[design])
+        within = (moments.env_squares - moments.env_sums**2 / moments.sizes[:, None]).sum(axis=0)
+        between = (np.bincount(of, within[: len(of)] > 1e-9 * moments.n) == 0) & (
+            np.bincount(of, varies) > 0
+        )
         varies[: len(design)] &= twin < 0
-        return cls(of, varies & in_design, varies & ~(in_design & np.isin(of, indicators)), twin)
+        return cls(
+            of,
+            varies & in_design,
+            varies & ~(in_design & np.isin(of, indicators)),
+            twin,
+            is_kept,
+            between,
+        )
+
+    def without(self, terms: Mask) -> "Terms":
+        """Set some terms aside, so that they are neither tested nor fitted."""
+        return replace(
+            self, fitted=self.fitted & ~terms[self.of], tested=self.tested & ~terms[self.of]
+        )
 
     @cached_property
     def count(self) -> int:
@@ -68,14 +100,18 @@ class Terms:
         """Return the usable design columns of the marked terms."""
         return np.flatnonzero(self.fitted & terms[self.of])
 
+    def columns_by_term(self, terms: Ints) -> dict[int, Ints]:
+        """Return the usable design columns of each of some terms."""
+        return {term: np.flatnonzero(self.fitted & (self.of == term)) for term in terms.tolist()}
+
     def to_test(self, terms: Mask) -> Ints:
         """Return the columns through which the marked terms are tested."""
         return np.flatnonzero(self.tested & terms[self.of])
 
 
-def _twins(moments: Moments, columns: Ints, p: int) -> Ints:
+def _twins(moments: Moments, columns: Ints, kept: Mask) -> Ints:
     """Match columns whose correlation is 1 or -1, comparing only those with equal fold sums."""
-    twin = np.full(p, -1)
+    twin = np.full(len(kept), -1)
     weights = np.sqrt(np.arange(2, len(moments.fold_sums) + 2))
     signature = np.abs(weights @ moments.fold_sums[:, columns]) / np.sqrt(moments.n)
     signature += np.abs(moments.correlations[columns])
@@ -84,6 +120,7 @@ def _twins(moments: Moments, columns: Ints, p: int) -> Ints:
     for start, stop in zip(np.r_[0, breaks], np.r_[breaks, len(order)], strict=True):
         if stop - start > 1:
             group = np.sort(columns[order[start:stop]])
+            group = group[np.argsort(~kept[group], kind="stable")]  # the first of twins stays
             same = np.abs(moments.fold_grams(group).sum(axis=0)) > (1 - 1e-12) * moments.n
             first = np.argmax(same | np.eye(len(group), dtype=bool), axis=0)
             twin[group] = np.where(group[first] == group, -1, group[first])

@@ -69,6 +69,14 @@ def test_borderline_when_the_level_of_the_response_shifts():
     assert found.residual_p_value < found.response_p_value
 
 
+def test_not_supported_when_the_residuals_differ_in_spread():
+    X, y = with_an_effect()
+    X[:, 2] *= 1 + ENV
+    found = check(X, y + 0.5 * X[:, 2], method="strict")
+    assert found.verdict == "borderline"
+    assert "residuals differ" in found.advice
+
+
 def test_borderline_when_a_column_is_readmitted():
     X, y = alike()
     X[:, 1] += ENV

@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import expit
 
-from fairm_stats import fairm
+from fairm_stats import DataWarning, erm, fairm
+from tests.helpers import sites
 from tests.numerical import frame, regression, seeded
 
 
@@ -76,3 +78,86 @@ def test_intervals_cover_with_more_columns_than_rows(correlation):
         covered.append((limits[0] < beta) & (beta < limits[1]))
     assert 0.92 < np.mean(covered) < 0.98
     assert np.mean(np.array(covered)[:, :5]) > 0.8
+
+
+def kept(data, formula="y ~ x + z + w", **options):
+    return fairm(formula, data, "e", keep=formula.split(" ~ ")[1].split(" + "), alpha=0, **options)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+@pytest.mark.parametrize("clustered", [False, True])
+def test_errors_are_statsmodels_with_weights_offsets_and_clusters(family, clustered):
+    data = sites(family).assign(o=lambda d: d.w / 5, k=lambda d: 1 + d.index % 3)
+    person = data.index.to_numpy() % 100  # each is seen in every environment
+    res = kept(data, family=family, weights="k", offset="o", cluster=person if clustered else None)
+    robust = (
+        {"cov_type": "cluster", "cov_kwds": {"groups": person}}
+        if clustered
+        else {"cov_type": "HC0"}
+    )
+    options = {
+        "family": getattr(sm.families, family.capitalize())(),
+        "offset": data.o,
+        "var_weights": data.k,
+    }
+    expected = sm.GLM(data.y, res.model.exog, **options).fit(**robust)
+    assert_allclose(res.debiased.params, expected.params, atol=1e-7)
+    assert_allclose(res.bse, expected.bse, rtol=1e-6 if clustered else 0.03)
+    assert_allclose(res.cov_params(), expected.cov_params(), atol=0.06 * expected.bse.max() ** 2)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_site_effects_widen_only_the_intervals_that_they_affect(family):
+    covered, widened = [], []
+    for seed in range(25):
+        data = sites(family, k=8, level=0.8, slope=0.4, seed=seed)
+        data["altitude"] = seeded(seed + 100).normal(size=8)[data.e]
+        table = kept(data, "y ~ x + z + altitude", family=family).summary_frame()
+        truth = table.index.map({"Intercept": 0.3, "x": 0.6, "z": -0.4, "altitude": 0})
+        covered.append((table["ci_lower"] < truth) & (truth < table["ci_upper"]))
+        widened.append(table["df"] <= 7)
+    assert (np.mean(covered, axis=0)[[0, 1, 3]] >= 0.8).all()
+    assert (np.mean(widened, axis=0) > 0.5).tolist() == [True, True, False, True]
+
+
+def test_in_a_balanced_design_the_intercepts_interval_is_that_of_the_site_means():
+    data = sites(level=1).assign(x=lambda d: d.x - d.groupby("e").x.transform("mean"))
+    expected = stats.ttest_1samp(data.groupby("e").y.mean(), 0).confidence_interval()
+    assert_allclose(kept(data, "y ~ x").conf_int().loc["Intercept"], expected, rtol=0.02)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("alpha", ["theory", 0.1])
+def test_the_penalty_does_not_bias_the_debiased_estimate(family, alpha):
+    data = sites(family)
+    res, expected = erm("y ~ .", data, "e", family=family, alpha=alpha), kept(data, family=family)
+    assert abs(res.params["x"]) < 0.95 * expected.params["x"]
+    assert_allclose(res.conf_int(), expected.conf_int(), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("family", "change", "lost", "reason"),
+    [
+        ("gaussian", {"w": lambda d: d.index == 3}, ["w"], "one row"),
+        ("binomial", {"y": lambda d: d.index < 3}, ["Intercept", "x", "z", "w"], "under 5 events"),
+        ("binomial", {"w": lambda d: (d.y == 1) & (d.w > 1)}, ["w"], "separation"),
+        ("poisson", {"w": lambda d: (d.y == 0) & (d.w > 1)}, ["w"], "separation"),
+        ("binomial", {"y": lambda d: d.w > 0}, ["x", "z", "w"], "separation"),
+    ],
+)
+def test_too_little_information_gives_nan_and_the_reason(family, change, lost, reason):
+    data = sites(family).sample(frac=1, random_state=0, ignore_index=True).assign(**change)
+    res = erm("y ~ .", data, "e", family=family, alpha=1e-3)
+    with pytest.warns(DataWarning, match=reason):
+        p_values = res.pvalues
+    assert (
+        set(lost)
+        <= set(p_values.index[p_values.isna()])
+        <= {*lost, *["Intercept"] * (len(lost) > 1)}
+    )
+    assert reason in " ".join(str(res.summary()).split())
+
+
+def test_a_level_seen_in_three_rows_gets_few_degrees_of_freedom():
+    table = kept(sites().assign(w=lambda d: d.index % 400 == 0)).summary_frame()
+    assert table.loc["w", "df"] == pytest.approx(2, abs=0.1)

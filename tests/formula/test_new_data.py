@@ -12,7 +12,7 @@ def test_every_row_is_kept_in_any_column_order(data):
     new.iloc[1, 0] = new.iloc[4, 2] = np.nan
     expected = design.sample.X[:6].copy()
     expected[[1, 4]] = np.nan
-    X, index = design.encoder.transform(new)
+    X, _, index = design.encoder.transform(new)
     assert_array_equal(X, expected)
     assert index.equals(new.index)
     assert design.encoder.transform(new[:0])[0].shape == (0, 7)
@@ -39,7 +39,7 @@ def test_errors_name_the_column(data):
 
 def test_a_b_spline_is_constant_beyond_its_boundary(data):
     design = build("y ~ bs(x, df=5)", data)
-    X, _ = design.encoder.transform({"x": [-99, 99]})
+    X, *_ = design.encoder.transform({"x": [-99, 99]})
     assert_array_equal(X, design.sample.X[[data.x.argmin(), data.x.argmax()]])
 
 
@@ -49,9 +49,9 @@ def test_labelled_takes_new_environments_and_one_class(data):
     new.iloc[0, 1] = np.nan
     found = design.encoder.labelled(new)
     assert (found.env_labels, found.n_missing) == (("south",), 1)
-    assert_array_equal(found.y, np.ones(len(new) - 1))
-    assert_array_equal(found.X[:, 0], new.x.iloc[1:])
-    assert_array_equal(design.encoder.labelled(data, "g").env, pd.Categorical(data.g).codes)
+    assert_array_equal(found.sample.y, np.ones(len(new) - 1))
+    assert_array_equal(found.sample.X[:, 0], new.x.iloc[1:])
+    assert_array_equal(design.encoder.labelled(data, "g").sample.env, pd.Categorical(data.g).codes)
 
 
 def test_labelled_needs_env_if_it_was_an_array(data):

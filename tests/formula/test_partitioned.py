@@ -88,7 +88,7 @@ def test_parquet_on_worker_processes(data, tmp_path):
 def test_prediction_is_lazy_and_keeps_the_index(data):
     encoder = build("y ~ x + g", data).encoder
     reads = []
-    lazy = encoder.map_lazy(split(data, lambda: reads.append(1)), lambda X: X @ [1, 2, 3])
+    lazy = encoder.map_lazy(split(data, lambda: reads.append(1)), lambda X, _: X @ [1, 2, 3])
     assert not reads
     expected = data.x + data.g.map({"a": 0, "b": 2, "c": 3})
     pd.testing.assert_series_equal(lazy.compute(), expected, check_names=False)

@@ -48,11 +48,11 @@ def test_round_trip(data, trip):
     restored = trip(design.encoder)
     assert restored.layout == design.encoder.layout
     found = restored.labelled(data[:7])
-    assert_allclose(found.X, design.sample.X[:7], atol=1e-12)
-    assert_array_equal(found.y, design.sample.y[:7])
+    assert_allclose(found.sample.X, design.sample.X[:7], atol=1e-12)
+    assert_array_equal(found.sample.y, design.sample.y[:7])
 
     exog = np.column_stack([np.ones(90), data.x])
-    restored = trip(design_from_arrays(data.h, exog, data.e, binary=True).encoder)
+    restored = trip(design_from_arrays(data.h, exog, data.e, family="binomial").encoder)
     assert restored.layout.classes == ("no", "yes")
     assert_array_equal(restored.transform(exog)[0], exog[:, 1:])
 
@@ -80,7 +80,7 @@ def test_holds_no_rows():
 
 def test_reads_format_1():
     saved = json.loads(Path(__file__).with_name("encoder_format_1.json").read_text())
-    X, _ = restore(saved["state"]).transform(saved["data"])
+    X, *_ = restore(saved["state"]).transform(saved["data"])
     assert_allclose(X, saved["patsy"], atol=1e-12)
 
 
@@ -94,7 +94,7 @@ def test_a_function_that_cannot_be_restored(data):
 def test_states_that_cannot_be_read(data):
     state = dump(build("y ~ double(x)", data, namespace=NAMESPACE).encoder)
     with pytest.raises(ValueError, match="Upgrade"):
-        restore(state | {"version": 2})
+        restore(state | {"version": 3})
     with pytest.raises(ValueError, match="damaged"):
         restore(state | {"variables": [{}]})
     state["variables"][0]["expression"]["names"]["double"]["name"] = "gone"

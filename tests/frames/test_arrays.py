@@ -7,7 +7,7 @@ from fairm_stats.formula.build import design_from_arrays
 
 
 def from_arrays(endog, exog, env):
-    return design_from_arrays(endog, exog, env, binary=False)
+    return design_from_arrays(endog, exog, env, family="gaussian")
 
 
 @pytest.mark.parametrize("form", [np.asarray, np.ndarray.tolist, pd.DataFrame])
@@ -22,7 +22,7 @@ def test_unnamed_columns(data, form):
     assert not np.shares_memory(design.sample.X, X)
     assert_array_equal(design.encoder.transform(X[4])[0], X[4:5])
     assert_array_equal(design.encoder.transform(data[["x", "z"]])[0], X)
-    assert_array_equal(design.encoder.labelled((data.y, X), data.e).X, X)
+    assert_array_equal(design.encoder.labelled((data.y, X), data.e).sample.X, X)
     with pytest.raises(ValueError, match="3 column"):
         design.encoder.transform(np.ones((4, 3)))
 

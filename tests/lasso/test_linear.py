@@ -3,9 +3,16 @@ import numpy as np
 import pytest
 
 from fairm_stats import ConvergenceWarning, erm, fairm
-from fairm_stats.lasso.lasso import Lasso, Penalty
-from fairm_stats.moments.moments import in_memory
-from tests.numerical import assert_optimal, frame, regression, rule, seeded, sklearn_lasso
+from fairm_stats.lasso.lasso import Lasso, Objective
+from tests.numerical import (
+    assert_optimal,
+    frame,
+    moments_of,
+    regression,
+    rule,
+    seeded,
+    sklearn_lasso,
+)
 
 SHAPES = {
     "tall": (1000, 8, 0.0),
@@ -71,8 +78,8 @@ def held_out_risk(X, y, fold, alpha, relaxation):
 def test_cross_validation_equals_a_plain_refit_in_each_fold(n, p, relax):
     X, y, env = regression(n, p, correlation=0.3)
     fold = seeded(1).integers(5, size=n)
-    moments = in_memory([X, y[:, None]], env, fold)
-    fit = Lasso(moments, Penalty()).fit(np.arange(p), relax=relax)
+    moments = moments_of(X, y, env, fold)
+    fit = Lasso(moments, Objective()).fit(np.arange(p), relax=relax)
 
     assert len(fit.support) >= min(p, 3)
     assert relax or fit.relaxation == 0

@@ -6,9 +6,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 from fairm_stats import ConvergenceWarning, erm, fairm
-from fairm_stats.lasso.lasso import Lasso, Penalty
-from fairm_stats.moments.moments import in_memory
-from tests.numerical import assert_optimal, frame, regression, rule, seeded
+from fairm_stats.lasso.families import BINOMIAL
+from fairm_stats.lasso.lasso import Lasso, Objective
+from tests.numerical import assert_optimal, frame, moments_of, regression, rule, seeded
 
 # From glmnet 4.1-6, for each (intercept, lambda):
 #   x <- outer(1:120, 1:8, function(i, j) j * sin(i^2 * j / 7) + cos(i))
@@ -64,7 +64,7 @@ def test_is_optimal_and_matches_scikit_learn(n, p, alpha):
 def test_cross_validation_equals_a_plain_refit_in_each_fold():
     X, y, env = regression(300, 12, binary=True)
     Z, fold = (X - X.mean(axis=0)) / X.std(axis=0), seeded(1).integers(5, size=300)
-    fit = Lasso(in_memory([X, y[:, None]], env, fold), Penalty(binomial=True)).fit(np.arange(12))
+    fit = Lasso(moments_of(X, y, env, fold), Objective(family=BINOMIAL)).fit(np.arange(12))
 
     def held_out_risk(alpha):
         predicted = np.empty(len(y))
@@ -90,7 +90,7 @@ def test_no_penalty_gives_maximum_likelihood_even_if_a_row_is_fitted_with_certai
 @pytest.mark.parametrize("complete", [True, False])
 def test_no_penalty_on_separable_data_warns(complete):
     X, y, _ = regression(5000, 4, binary=True)
-    X[:, 3] = y if complete else np.arange(len(y)) == y.argmax()
+    X[:, 3] = y + seeded(1).random(5000) / 2 if complete else np.arange(len(y)) == y.argmax()
     with pytest.warns(ConvergenceWarning, match="separable"):
         res = pooled(X, y, 0)
     assert np.isfinite(res.params).all()

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from fairm_stats import datasets, erm, fairm
+from tests.helpers import sites
 from tests.numerical import environments, frame, seeded
 
 ENV = environments(*[400] * 4)
@@ -91,3 +92,52 @@ def test_a_column_that_all_but_determines_y_is_not_lost_to_a_slight_drift():
     X[:, 1] *= 1 + 0.1 * ENV
     y = 0.7 * X[:, 0] + (1 + 0.005 * ENV) * X[:, 1] + 0.01 * rng.normal(size=len(ENV))
     assert fairm("y ~ .", frame(X, y, ENV), "e").selected == ["x0", "x1"]
+
+
+def test_the_three_kinds_of_fit_and_their_candidates():
+    kinds = {
+        "invariant": shifted([0.5, 1.0, 1.7, 2.5]),
+        "stable": shifted([0.5, 1.0, 1.7, 2.5], mean=ENV - 1.5),
+        "pooled": shifted([0] * 4, mean=ENV).eval("y = y + 2 * (1 + e / 2) * x1"),
+    }
+    for kind, data in kinds.items():
+        res = fairm("y ~ .", data, "e", sig_level=1e-4)
+        assert res.stability == kind
+        chosen, pooled = (
+            res.candidates.query("chosen"),
+            res.candidates.query("origin == 'pooled set'"),
+        )
+        assert pooled["break_even"].item() == 1
+        assert pooled["drift"].item() > 0
+        if kind != "pooled":
+            assert chosen["drift"].item() == 0
+            assert 1 < chosen["break_even"].item() < 5.5
+
+
+def test_shift_is_the_dial_between_pooling_and_a_stable_set():
+    data = shifted([0.5, 1.0, 1.7, 2.5], mean=ENV - 1.5)
+    break_even = fairm("y ~ .", data, "e").candidates.query("chosen")["break_even"].item()
+    assert fairm("y ~ .", data, "e", shift=break_even + 0.01).stability == "stable"
+    assert fairm("y ~ .", data, "e", shift=break_even - 0.01).stability == "pooled"
+    assert fairm("y ~ .", data, "e", shift=1).params.equals(erm("y ~ .", data, "e").params)
+
+
+def test_effects_that_differ_only_in_their_means_stay_out():
+    fooled = 0
+    for stream in range(8):
+        data, rng = shifted([0] * 4, stream=stream), seeded(stream + 50)
+        for name in ("u", "v"):
+            data[name] = 0.5 * data.y + rng.uniform(-1, 1, 4)[ENV] + rng.normal(size=len(ENV))
+        fooled += bool({"u", "v"} & set(fairm("y ~ .", data, "e").selected))
+    assert fooled <= 1
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_unequal_rates_do_not_push_it_to_pool(family):
+    right = 0
+    for seed in range(6):
+        data = sites(family, n=800, level=0.7, seed=seed)
+        own = data.groupby("e").y.transform(lambda y: (y - y.mean()) / y.std())
+        data["w"] += np.where(data.e % 3, 0.6, -0.4) * own
+        right += fairm("y ~ .", data, "e", family=family).selected == ["x", "z"]
+    assert right >= 5

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from fairm_stats import fairm
+from fairm_stats import erm, fairm
 from tests.numerical import environments, frame, seeded
 
 ENV = environments(200, 120, 160, 100)
@@ -105,3 +105,18 @@ def test_terms_stay_or_go_whole(method, family):
     assert all(len(status) == 1 for status in statuses)
     assert statuses["bs(x3, df=4)"] != {"invariant"}
     assert res.invariant_set == list(res.screening.query("status != 'dropped'").index)
+
+
+@every_fit
+def test_order_of_the_rows(method, family):
+    res = fit(messy(family).sample(frac=1, random_state=1), method, family)
+    np.testing.assert_allclose(res.params, reference(method, family).params, atol=1e-7)
+
+
+def test_repeated_rows_bring_in_no_more_noise():
+    X = seeded().normal(size=(200, 40))
+    data = frame(X, X[:, 0] + seeded(1).normal(size=200), np.arange(200) % 2)
+    once, often = (
+        erm("y ~ .", rows, "e").selected for rows in (data, data.loc[data.index.repeat(5)])
+    )
+    assert len(often) <= len(once) + 8

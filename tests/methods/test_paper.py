@@ -3,11 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fairm_stats import EmptyInvariantSetWarning, datasets, fairm, options
-from fairm_stats.lasso.lasso import Lasso, Penalty
 from fairm_stats.methods.paper import PaperStatistics, held_out_rows
 from fairm_stats.moments.sample import Sample
 from tests.methods.algorithm1 import algorithm1, rho
-from tests.numerical import environments, frame, rule, seeded
+from tests.numerical import environments, frame, moments_of, rule, seeded
 
 ENV = environments(260, 200, 340)
 SIGN = np.array([1.0, -1.0, 1.0])[ENV]
@@ -24,7 +23,11 @@ def check_against_transcription(X, y, *, intercept=True, split=0.2, **thresholds
     res = fairm(
         formula, frame(X, y, ENV), "e", method="paper", alpha=ALPHA, split=split, **thresholds
     )
-    second = held_out_rows(ENV, split, options.seed(0)) if split else np.ones(len(y), dtype=bool)
+    second = (
+        held_out_rows(Sample(X, X[:, :0], y, ENV), split, options.seed(0))
+        if split
+        else np.ones(len(y), dtype=bool)
+    )
     first = ~second if split else second
 
     # The paper takes standardised data for granted.
@@ -84,7 +87,7 @@ def test_the_whole_matrix_d_equals_the_transcription():
     X, y = with_conflicts((2, 3))
     Z = (X - X.mean(axis=0)) / X.std(axis=0)
     parts = [(Z[rows], y[rows]) for rows in np.equal.outer(range(3), ENV)]
-    table = PaperStatistics(Lasso(Sample(X, X[:, :0], y, ENV).moments(0, False), Penalty()))
+    table = PaperStatistics(moments_of(X, y, ENV, ENV), True)
     found = table.variability(np.arange(7), np.arange(7))
     assert_allclose(found, algorithm1(parts, parts, 0, 0, 1).D, rtol=0, atol=1e-12)
 
@@ -162,5 +165,7 @@ def test_the_default_constants_suit_the_papers_simulation():
 
 def test_the_split_takes_its_share_of_each_environment_but_never_the_last_row():
     env = seeded().permutation(environments(100, 10, 2, 1))
-    assert list(np.bincount(env, held_out_rows(env, 0.3, 1))) == [30, 3, 1, 0]
-    assert list(np.bincount(env, ~held_out_rows(env, 0.999, 1))) == [1, 1, 1, 1]
+    X = seeded(1).normal(size=(len(env), 1))
+    sample = Sample(X, X[:, :0], X[:, 0], env)
+    assert list(np.bincount(env, held_out_rows(sample, 0.3, 1))) == [30, 3, 1, 0]
+    assert list(np.bincount(env, ~held_out_rows(sample, 0.999, 1))) == [1, 1, 1, 1]

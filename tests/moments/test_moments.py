@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fairm_stats.moments.moments import in_memory
 from fairm_stats.moments.sums import Y_WITHIN, Y
-from tests.numerical import regression, seeded
+from tests.numerical import moments_of, regression, seeded
 
 
 @pytest.fixture(params=[60, 2000], ids=["from rows", "from sums"])
@@ -16,7 +15,7 @@ def case(request):
     within = y - np.array([y[env == e].mean() for e in range(3)])[env]
     z = np.column_stack([X - X.mean(axis=0), y - y.mean(), within])
     z /= np.r_[X.std(axis=0), y.std(), y.std()]
-    return in_memory([X[:, :2], X[:, 2:], y[:, None]], env, fold), z, env, fold
+    return moments_of(X, y, env, fold), z, env, fold
 
 
 def test_sums_by_environment_and_fold(case):

@@ -8,13 +8,20 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fairm_stats import datasets, erm, fairm
-from tests.helpers import clinics, run_python
+from tests.helpers import clinics, run_python, sites
 
 matplotlib = pytest.importorskip("matplotlib")
 matplotlib.use("agg")
 pyplot = pytest.importorskip("matplotlib.pyplot")
 
-PLOTS = ["plot_screening", "plot_moments", "plot_environments", "plot_calibration"]
+PLOTS = [
+    "plot_screening",
+    "plot_moments",
+    "plot_environments",
+    "plot_calibration",
+    "plot_coefficients",
+    "plot_tradeoff",
+]
 
 
 @pytest.fixture(autouse=True)
@@ -146,3 +153,45 @@ def test_without_matplotlib(res, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         res.plot_screening()
+
+
+def test_the_worst_of_hundreds_of_environments_stay_visible():
+    data = sites(k=545, n=6).assign(y=lambda d: d.y + 9 * (d.e == 333))
+    figure = erm("y ~ .", data, "e").plot_environments()
+    assert ticks(figure)[0] == "333"
+    assert "the worst 30 of 545" in figure.axes[0].get_title()
+
+
+def test_calibration_has_intervals(data, res):
+    west = data.assign(p=res.fittedvalues, r=res.resid).query("e == 'west'")
+    bars = res.plot_calibration(west).axes[0].collections[0].get_segments()
+    expected = west.groupby(pd.qcut(west.p, 10, labels=False)).r.sem()
+    assert_allclose([np.ptp(bar[:, 1]) for bar in bars], 2 * 1.96 * expected)
+
+
+def test_coefficients(res):
+    artists, table = drawn(res.plot_coefficients(0.1)), res.summary_frame(0.1).loc[res.selected]
+    bars = artists["debiased, 90% interval"][2][0].get_segments()
+    assert_allclose([bar[:, 0] for bar in bars], table[["ci_lower", "ci_upper"]])
+    assert_allclose(artists["used to predict"].get_xdata(), table["coef"])
+
+
+def test_tradeoff(res):
+    artists = drawn(res.plot_tradeoff())
+    assert_allclose(
+        [a.get_offsets()[0] for a in artists.values()], res.candidates[["drift", "risk"]]
+    )
+    assert next(iter(artists)).startswith("CHOSEN")
+
+
+def test_forest(res):
+    found = res.validate()
+    artists = drawn(found.plot_forest("calibration_slope"))
+    assert_allclose(
+        artists["left out, 95% interval"].get_xdata(), sorted(found.scores["calibration_slope"])
+    )
+    expected = found.overall.loc["calibration_slope", ["pi_lower", "pi_upper"]]
+    assert_allclose(artists["95% prediction interval"].get_xdata(), expected)
+    assert "pooled Lasso" in drawn(found.plot_forest())
+    with pytest.raises(ValueError, match="score must be one of"):
+        found.plot_forest("auc")

@@ -67,6 +67,8 @@ def assert_same(copy, res):
         for name in ("screening", "candidates", "rates"):
             assert_frame_equal(getattr(copy, name), getattr(res, name))
         assert_frame_equal(copy.conf_int(), res.conf_int())
+        assert_frame_equal(copy.cov_params(), res.cov_params())
+        assert (copy.stability, copy.llf) == (res.stability, res.llf)
         assert copy.diversity == res.diversity
 
 
@@ -124,7 +126,7 @@ print(json.dumps([[res.predict(new).item(), str(res.summary())] for res in copie
 
 
 def test_no_rows_remain(path):
-    data = clinics(6000)
+    data = clinics(12_000)
     data.index = data.index.map("patient {}".format)
     res = fairm("y ~ .", data, "e")
     traces = [b"patient", data.a.iloc[9].tobytes(), data.y.iloc[9].tobytes()]
@@ -184,7 +186,7 @@ def test_a_function_that_cannot_be_restored(path):
         (lambda text: b"", ValueError, "truncated"),
         (lambda text: pickle.dumps(np.ones(3)), ValueError, "pickle.load"),
         (lambda text: b"[1]", ValueError, "not a model"),
-        (lambda text: text.replace(b'"version": 1', b'"version": 2', 1), ValueError, "Upgrade"),
+        (lambda text: text.replace(b'"version": 2', b'"version": 3', 1), ValueError, "Upgrade"),
         (lambda text: text.replace(b'"params"', b'"p"'), ValueError, "damaged"),
         (lambda text: text.replace(b"tests.helpers", b"gone"), ImportError, "gone.cube"),
     ],
@@ -210,3 +212,19 @@ def test_opens_format_1(name):
         assert res.pvalues["g[T.top]"] < 0.001
         assert res.candidates["chosen"].sum() == 1
         assert res.rates.loc["choice of set", "value"] == pytest.approx(600**-0.5)
+
+
+@pytest.mark.parametrize("name", ["gaussian", "binomial", "maximin"])
+def test_format_1_says_to_refit_for_what_it_lacks_and_can_be_saved_again(name, path):
+    res, new = saved(load(FORMAT_1 / f"{name}.json"), path), clinics(binary=name == "binomial")[:1]
+    expected = pd.read_csv(FORMAT_1 / "predictions.csv")
+    assert_allclose(res.predict(expected), expected[name], rtol=1e-10)
+    for call in (res.get_prediction, res.check_shift, res.adapt, lambda _: res.llf):
+        with pytest.raises(ValueError, match=r"format 1.*refit"):
+            call(new)
+    if name != "maximin":
+        assert res.stability == "invariant"
+        assert res.summary_frame().loc["g[T.top]", "ci_lower"] > 0
+        for call in (res.cov_params, res.plot_tradeoff):
+            with pytest.raises(ValueError, match=r"format 1.*refit"):
+                call()

@@ -3,6 +3,7 @@ import io
 import re
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 
@@ -64,20 +65,40 @@ def test_hidden_rows_are_counted():
     assert full >= set(res.selected)
 
 
+def test_it_opens_with_the_kind_of_fit_what_is_left_out_the_cost_and_what_to_do():
+    data = clinics()
+    data["s"] = np.array([1.0, 2, 3])[data.index % 3] * (data.y - 1.5) + 4 * data.c
+    res = fairm("y ~ . - c", data, "e")
+    opening = dict(res.summary().tables[0].rows)
+    assert list(opening) == ["Fit:", "Left out:", "Cost:", "Next:"]
+    assert opening["Fit:"].startswith("INVARIANT")
+    assert "1 term (s), whose" in opening["Left out:"]
+    chosen, pooled = res.candidates.query("chosen"), res.candidates.iloc[-1]
+    assert f"{chosen['risk'].item() / pooled['risk'] - 1:.0%} higher" in opening["Cost:"]
+    assert f"differ {chosen['break_even'].item():.1f} times" in opening["Cost:"]
+    assert "p is adjusted" in prose(res.summary())
+
+
 def test_readmitted_columns_are_not_called_invariant(shifted):
     text = prose(shifted.summary())
-    assert "NOTE: FAIRM's guarantees do not cover this fit. It re-admits 1 column" in text
+    assert re.search(r"STABLE.*distributed differently \(a\). FAIRM's guarantees do not", text)
     assert "Invariant subset: 3 columns, plus 1 re-admitted" in text
     assert "does not meet the conditions" in text
-    assert "(not so here)" not in text
-    assert float(rows_of(shifted.summary())["a *"][0]) == pytest.approx(2, abs=0.1)
+    assert "*" not in text
+    assert float(rows_of(shifted.summary())["a"][0]) == pytest.approx(2, abs=0.1)
 
 
-def test_inference_is_disowned_where_the_regression_differs():
+def test_a_pooled_fit_says_so_and_widens_its_intervals():
     text = prose(fairm("y ~ s", clinics().query("e != 'west'"), "e").summary())
-    assert "close to a pooled Lasso" in text
-    assert "one sparse model in all environments (not so here)" in text
+    assert "POOLED. An ordinary Lasso" in text
+    assert "Environments differ in the value of s" in text
     assert "Verdict: INFEASIBLE" in text
+    assert "1 tests" not in prose(fairm("y ~ a + b", clinics(), "e").summary())
+
+
+def test_a_kept_term_that_varies_is_named():
+    opening = dict(fairm("y ~ .", clinics(), "e", keep=["s", "c"]).summary().tables[0].rows)
+    assert opening["Kept:"].endswith("Varies among environments: s.")
 
 
 @pytest.mark.parametrize("fit", [erm, maximin, cmi])
@@ -103,7 +124,7 @@ def test_names_stay_text(fit):
     assert not tags & {"script", "i"}
     assert {names["a"], names["b"], names["s"]} <= set(texts)
 
-    assert escape(names["b"]) in summary.as_latex()
+    assert escape(names["b"]) in summary.as_latex().replace(r"\hskip0pt ", "")
     assert r"\input" not in summary.as_latex()
 
     cells = [cell for row in csv.reader(io.StringIO(summary.as_csv())) for cell in row]

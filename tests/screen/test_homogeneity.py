@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize, special, stats
 
 from fairm_stats.screen import homogeneity
-from tests.numerical import environments, seeded
+from tests.numerical import environments, moments_of, seeded
 
 SIZES = np.array([200, 100, 15, 10])
 ENV = environments(*SIZES)
@@ -44,6 +44,8 @@ def test_an_outlier_in_a_small_environment_is_judged_by_the_saddlepoint_statisti
     u = seeded().exponential(size=(len(ENV), 3))
     u[-1] = [30, 60, 500]
     plain = SIZES @ gaps_of(u) ** 2
-    confirmed = homogeneity.confirmed_statistic(u.copy(), gaps_of(u), SIZES)
+    confirmed = homogeneity.confirmed_statistic(
+        u.copy(), gaps_of(u), moments_of(u, u[:, 0], ENV, ENV)
+    )
     assert (confirmed < plain).all()
     np.testing.assert_allclose(confirmed, [saddlepoint_statistic(v) for v in u.T], rtol=0.2)

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fairm_stats.moments.moments import in_memory
 from fairm_stats.screen.findings import pair_tests
 from fairm_stats.screen.pairs import explain_conflict, screen_pairs
 from fairm_stats.screen.terms import Terms
-from tests.numerical import environments, seeded
+from tests.numerical import environments, moments_of, seeded
 
 
 def planted(n, p, pairs):
@@ -17,7 +16,7 @@ def planted(n, p, pairs):
     X = rng.normal(size=(len(env), p))
     for j, k in pairs:
         X[:, k] = np.where(env == 2, -0.8, 0.8) * X[:, j] + 0.6 * X[:, k]
-    moments = in_memory([X, rng.normal(size=(len(env), 1))], env, np.arange(len(env)) % 5)
+    moments = moments_of(X, rng.normal(size=len(env)), env, np.arange(len(env)) % 5)
     return X, env, moments, pair_tests(moments, np.arange(p), 1e-3)
 
 

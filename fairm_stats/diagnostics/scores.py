@@ -1,0 +1,207 @@
+"""Risk, calibration and discrimination of predictions, each with its standard error.
+
+A standard error comes from the rows' influence on the score, summed within clusters. scikit-learn
+and statsmodels have the scores, but not those.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from fairm_stats._typing import Floats, Ints
+from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, POISSON, Family
+from fairm_stats.lasso.glm import fit_glm
+from fairm_stats.lasso.lasso import Lasso
+from fairm_stats.lasso.newton import separating
+from fairm_stats.lasso.path import Fit
+from fairm_stats.moments.moments import Moments
+from fairm_stats.moments.sample import Sample
+from fairm_stats.moments.sums import Y, group_rows
+
+_ROWS_PER_BIN = 50
+_MAX_BINS = 10
+_UNKNOWN = np.nan, np.nan
+
+Estimate = tuple[float, float]  # a value and its standard error
+
+
+class Group(NamedTuple):
+    """The rows of one environment: `eta` includes the offset, and `shares` sum to 1."""
+
+    y: Floats
+    eta: Floats
+    offset: Floats
+    shares: Floats
+    unit: Ints
+
+    def mean(self, values: Floats) -> Estimate:
+        """Return the weighted mean of some values."""
+        mean = float(self.shares @ values)
+        return mean, self.error(values - mean)
+
+    def error(self, influence: Floats, fitted: int = 1) -> float:
+        """Return the standard error of a weighted mean of values that average 0."""
+        totals = np.bincount(self.unit, self.shares * influence)
+        spare = len(totals) - fitted
+        return float(np.sqrt(totals @ totals * len(totals) / spare)) if spare > 0 else np.nan
+
+
+def groups(sample: Sample, eta: Floats) -> list[Group]:
+    """Split rows and their linear predictor by environment."""
+    weights, found = sample.row_weights, []
+    offset = np.zeros(len(eta)) if sample.offset is None else sample.offset
+    for _, rows in group_rows(sample.env):
+        shares = weights[rows] / weights[rows].sum()
+        unit = np.arange(len(shares))
+        if sample.cluster is not None:
+            unit = np.unique(sample.cluster[rows], return_inverse=True)[1]
+        found.append(Group(sample.y[rows], eta[rows], offset[rows], shares, unit))
+    return found
+
+
+def scores(group: Group, family: Family) -> dict[str, Estimate]:
+    """Score one environment."""
+    y, eta = group.y, group.eta
+    residuals = y - family.mean(eta)
+    row = {
+        "risk": group.mean(residuals**2),
+        "bias": group.mean(residuals),
+        "calibration": _largest_gap(group, family),
+    }
+    if family is BINOMIAL:
+        row |= {
+            "log_loss": group.mean(family.loss(y, eta)),
+            "error_rate": group.mean(1.0 * ((eta > 0) != y)),
+        }
+    elif family is POISSON:
+        row["deviance"] = group.mean(family.loss(y, eta))
+    row["calibration_intercept"], row["calibration_slope"] = _recalibration(group, family)
+    return row | (
+        {"auc": _auc(group)} if family is BINOMIAL else {"rsquared": _explained(group, family)}
+    )
+
+
+def calibration_curve(
+    group: Group, family: Family, rows_per_bin: int = _ROWS_PER_BIN
+) -> tuple[Floats, Floats, Floats]:
+    """Return the mean prediction, the mean response and the gap's standard error, in quantile bins.
+
+    Equal predictions share a bin, and a bin that this leaves short of rows joins its neighbour.
+    """
+    n, predicted = len(group.y), family.mean(group.eta)
+    n_bins = min(max(n // rows_per_bin, 1), _MAX_BINS)
+    ordered = np.sort(predicted)
+    edges, start = [], 0
+    for edge in ordered[np.arange(1, n_bins) * n // n_bins - 1]:
+        stop = int(np.searchsorted(ordered, edge, side="right"))
+        if min(stop - start, n - stop) >= rows_per_bin:
+            edges.append(edge)
+            start = stop
+    bins = np.searchsorted(edges, predicted)
+    shares = group.shares / np.bincount(bins, group.shares)[bins]
+    expected, observed = np.bincount(bins, shares * predicted), np.bincount(bins, shares * group.y)
+    cells, cell = np.unique(group.unit * n_bins + bins, return_inverse=True)
+    totals = np.bincount(cell, shares * (group.y - predicted - (observed - expected)[bins]))
+    counts = np.bincount(cells % n_bins)
+    variance = (
+        np.bincount(cells % n_bins, totals**2) * counts / np.where(counts > 1, counts - 1, np.nan)
+    )
+    if family is not GAUSSIAN:  # a bin without events shows no spread of its own
+        least = np.bincount(bins, shares**2 * family.variance(predicted))
+        variance = np.where(family.variance(observed) < 1e-12, least, variance)
+    return expected, observed, np.sqrt(variance)
+
+
+def _largest_gap(group: Group, family: Family) -> Estimate:
+    """Return the largest gap of a bin, after shrinking each by the share of it that is noise."""
+    expected, observed, errors = calibration_curve(group, family)
+    gaps = observed - expected
+    signal = max(np.mean(gaps**2 - errors**2), 0)
+    shrunk = np.abs(gaps) * signal / np.maximum(signal + errors**2, 1e-300)
+    return float(shrunk.max()), float(errors[np.abs(gaps).argmax()])
+
+
+def _recalibration(group: Group, family: Family) -> tuple[Estimate, Estimate]:
+    """Return the intercept that the predictions lack, and the slope of y on their predictor."""
+    y, shares, own = group.y, group.shares, group.eta - group.offset
+    if family is not GAUSSIAN and family.variance(shares @ y) < 1e-12:
+        return _UNKNOWN, _UNKNOWN
+    level = family.level(y, group.eta, shares)
+    mu = family.mean(group.eta + level)
+    intercept = level, group.error((y - mu) / max(shares @ family.variance(mu), 1e-300))
+    if np.ptp(own) <= 1e-12 * np.abs(group.eta).max():
+        return intercept, _UNKNOWN
+    table = np.column_stack([np.ones(len(y)), (own - own.mean()) / own.std()])
+    start = group.offset + family.level(y, group.offset, shares)
+    b, eta = fit_glm(table, y, start, shares, family, tol=1e-14 * y.var())
+    mu = family.mean(eta)
+    if family is not GAUSSIAN and separating(table, y, mu, family).any():
+        return intercept, _UNKNOWN
+    direction = table @ np.linalg.pinv((table.T * shares * family.variance(mu)) @ table)[1]
+    return intercept, (b[1] / own.std(), group.error(direction * (y - mu), 2) / own.std())
+
+
+def _auc(group: Group) -> Estimate:
+    """Return the area under the ROC curve, with DeLong's standard error."""
+    y, rate = group.y, group.shares @ group.y
+    if np.ptp(y) == 0:
+        return _UNKNOWN
+    rank = np.unique(group.eta, return_inverse=True)[1]
+    events, others = (
+        np.bincount(rank, group.shares * part) for part in (y / rate, (1 - y) / (1 - rate))
+    )
+    below, above = np.cumsum(others) - others / 2, 1 - np.cumsum(events) + events / 2
+    auc = float(events @ below)
+    return auc, group.error(
+        np.where(y, (below[rank] - auc) / rate, (above[rank] - auc) / (1 - rate))
+    )
+
+
+def _explained(group: Group, family: Family) -> Estimate:
+    """Return the share of deviance that is explained, against the environment's own mean."""
+    y, shares = group.y, group.shares
+    null = family.deviance(y, group.offset + family.level(y, group.offset, shares))
+    if np.ptp(y) == 0 or shares @ null <= 0:
+        return _UNKNOWN
+    own = family.deviance(y, group.eta)
+    ratio = float(shares @ own / (shares @ null))
+    return 1 - ratio, group.error((own - ratio * null) / (shares @ null))
+
+
+def scores_from_moments(moments: Moments, fit: Fit) -> list[dict[str, float]]:
+    """Score a linear fit on its training data without the rows, so without binning."""
+    unit = np.sqrt(moments.scaling.variance[-1])
+    fitted, residual = np.append(fit.coef[fit.support], 0), np.append(-fit.coef[fit.support], unit)
+    means, scatter = moments.env_scatter(np.append(fit.support, Y))
+    biases = means @ residual + moments.scaling.mean[-1] - fit.intercept
+    risks = scatter @ residual @ residual / moments.sizes + biases**2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        columns = {
+            "n": moments.sizes,
+            "risk": risks,
+            "bias": biases,
+            "calibration": np.nan * risks,
+            "calibration_intercept": biases,
+            "calibration_slope": unit * scatter[:, -1] @ fitted / (scatter @ fitted @ fitted),
+            "rsquared": 1 - risks * moments.sizes / (unit**2 * scatter[:, -1, -1]),
+        }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def measures_of_fit(lasso: Lasso, fit: Fit, constant: bool) -> dict[str, float]:
+    """Return statsmodels' measures of a fit on its training rows, with weights that average 1."""
+    moments, family = lasso.moments, lasso.family
+    y, weights, n = moments.y, moments.mass / moments.mass.mean(), len(moments.y)
+    if family is GAUSSIAN:
+        risks = [row["risk"] for row in scores_from_moments(moments, fit)]
+        deviance = float(moments.sizes @ risks) / moments.n
+        null = lasso.null_risk + (not constant) * moments.scaling.mean[-1] ** 2
+        n, logs = (int(moments.n), 0) if moments.sampled else (n, np.log(weights).sum())
+        llf = (logs - n * np.log(2 * np.pi * np.e * max(deviance, 1e-300))) / 2
+    else:
+        deviance = float(np.mean(weights * family.deviance(y, lasso.eta(fit))))
+        null, llf = lasso.null_risk * (2 if family is BINOMIAL else 1), -n * deviance / 2
+        if family is POISSON:
+            llf += weights @ (special.xlogy(y, y) - y - special.gammaln(y + 1))
+    return {"rsquared": float(1 - deviance / null), "llf": float(llf), "deviance": n * deviance}

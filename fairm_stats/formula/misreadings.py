@@ -1,0 +1,47 @@
+"""Terms that can be fitted, but seldom mean what their author thinks."""
+
+import ast
+
+import numpy as np
+
+from fairm_stats.formula import variables
+from fairm_stats.formula.expression import Expression
+from fairm_stats.formula.parse import Formula
+from fairm_stats.formula.r_habits import RANDOM_EFFECTS
+from fairm_stats.frames.table import Table
+from fairm_stats.frames.values import is_numeric
+
+_MAX_NOTES = 5
+
+
+def misreadings(formula: Formula, table: Table) -> list[str]:
+    """Point out the terms that mean something else than they would in R, or in patsy."""
+    notes, few = [], table.take(np.arange(min(len(table), 200)))
+    for source in (s for s in (formula.response, *formula.predictors) if isinstance(s, Expression)):
+        for sides in source.operands(ast.BitOr, table, outermost=True):
+            if not all(is_numeric(side) and np.isin(side, (0, 1)).all() for side in sides):
+                raise ValueError(f"Cannot fit {source.code!r}. {RANDOM_EFFECTS}")
+            notes.append(f"{source.code!r} is fitted as a logical or. {RANDOM_EFFECTS}")
+        if any(a.dtype == b.dtype == bool for a, b in source.operands(ast.Add, few)):
+            notes.append(
+                f"{source.code!r} adds bools, which gives their logical or and not a count. Write "
+                "I(1 * a + b) for the count, or I(a | b) for the or."
+            )
+    interactions = [term for term in formula.terms if len(term) > 1]
+    flags = {
+        source
+        for source in {s for term in interactions for s in term}
+        if variables.is_bool(source, few)
+    }
+    present = set(map(frozenset, formula.terms)) if flags else set()
+    for term in interactions if flags else ():
+        if flag := next(
+            (s for s in term if s in flags and frozenset(term) - {s} not in present), None
+        ):
+            name, whole = variables.label(flag), ":".join(map(variables.label, term))
+            notes.append(
+                f"In {whole!r}, the bool {name!r} counts as 0 and 1, so the term is 0 where it is "
+                f"False. Write C({name}) for a slope at each value, or I(1 * {name}) if that is "
+                "meant."
+            )
+    return notes[:_MAX_NOTES]

@@ -1,0 +1,140 @@
+"""Signs that a table is not what its owner thinks. Each gives a sentence with the cure."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fairm_stats._typing import Floats
+from fairm_stats.frames.rows import Missingness
+from fairm_stats.frames.table import Table
+from fairm_stats.wording import listing
+
+_MUCH = 0.3  # of the rows
+_NEARLY_EMPTY = 0.9
+_CODES = [
+    sign * (10.0**digits - less) for digits in range(2, 10) for less in (1, 2) for sign in (1, -1)
+]
+_CODES = [
+    *(code for code in _CODES if abs(code) != 98),
+    -9,
+    -88,
+    -888,
+    -8888,
+    888,
+    8888,
+    99.9,
+    999.9,
+    -99.9,
+    -999.9,
+]
+
+
+def lost_rows(
+    gaps: Missingness, response: Collection[str], found: Collection[tuple[Any, ...]]
+) -> list[str]:
+    """Name the columns whose missing values cost a whole environment, or much of the data."""
+    cure = "Leave the column out of the formula, or fill its gaps."
+    blamed: dict[tuple[Any, ...], str] = {}
+    for (key, name), _ in gaps.by_environment.most_common():
+        if key not in found:
+            blamed.setdefault(key, name)
+    notes = []
+    for name in dict.fromkeys(blamed.values()):
+        labels = [key[0] if len(key) == 1 else key for key in blamed if blamed[key] == name]
+        advice = "Check that this is intended." if name in response else cure
+        notes.append(
+            f"Missing values in {name!r} leave no row of the environment(s) {listing(labels)}. "
+            f"{advice}"
+        )
+    total = gaps.n_complete + gaps.n_missing
+    counts = Counter(
+        {name: count for name, count in gaps.by_column.items() if name not in response}
+    )
+    unlabelled = max((gaps.by_column[name] for name in response), default=0)
+    if gaps.n_missing - unlabelled > _MUCH * (total - unlabelled):
+        (name, count), *others = counts.most_common(3)
+        if name not in blamed.values():
+            rest = "".join(f", {other!r} in {n:,}" for other, n in others if n > count / 4)
+            notes.append(
+                f"Only {gaps.n_complete:,} of {total:,} rows are complete: {name!r} is missing in "
+                f"{count:,}{rest}. {cure}"
+            )
+    return notes
+
+
+def stray_columns(names: Iterable[str], share_missing: Callable[[str], float]) -> dict[str, str]:
+    """Find the nearly empty columns without a header, which '.' leaves out; give each its note."""
+    return {
+        name: f"The column {name!r} has no header and is nearly empty, as a stray remark or "
+        "separator "
+        "in a file makes it. It is left out of '.'; drop it from the data."
+        for name in names
+        if re.fullmatch(r"Unnamed: \d+", name) and share_missing(name) > _NEARLY_EMPTY
+    }
+
+
+@dataclass(frozen=True)
+class Ranges:
+    """The range of each numeric column without the usual codes for missing, and their counts."""
+
+    names: list[str]
+    low: Floats
+    high: Floats
+    codes: Counter[tuple[int, float]]
+
+    @classmethod
+    def of(cls, table: Table, names: Sequence[str]) -> Ranges:
+        """Look at some complete rows. Only a column whose extreme is such a code is read again."""
+        names = list(names)
+        (low, high), codes = table.extremes(names), Counter[tuple[int, float]]()
+        for j in np.flatnonzero(np.isin(low, _CODES) | np.isin(high, _CODES)).tolist():
+            values, counts = np.unique(table.column(names[j]).to_numpy(float), return_counts=True)
+            plain = np.flatnonzero(~np.isin(values, _CODES))
+            low[j], high[j] = values[plain].min(initial=np.inf), values[plain].max(initial=-np.inf)
+            outside = (values < low[j]) | (values > high[j])
+            codes.update(
+                {(j, value): n for value, n in zip(values[outside], counts[outside], strict=True)}
+            )
+        return cls(names, low, high, codes)
+
+    def __add__(self, other: Ranges) -> Ranges:
+        return Ranges(
+            self.names,
+            np.fmin(self.low, other.low),
+            np.fmax(self.high, other.high),
+            self.codes + other.codes,
+        )
+
+    def missing_codes(self) -> dict[str, str]:
+        """Give a note for each column with a code that lies far from its other values."""
+        notes = {}
+        for (j, code), count in self.codes.items():
+            low, high = self.low[j], self.high[j]
+            far = max(low - code, code - high) > (high - low) * (1 if count > 2 else 5) * (
+                1 + 4 * (code == -9)
+            )
+            if low < high and (far or code < 0 <= low):
+                notes[self.names[j]] = (
+                    f"{self.names[j]!r} is {code:.10g} in {count:,} row(s), and otherwise lies "
+                    f"between {low:.4g} and {high:.4g}. If that is a code for missing, replace it "
+                    "with NaN."
+                )
+        return notes
+
+
+def labelled_numbers(name: str, levels: Sequence[Any]) -> list[str]:
+    """Notice a number of which a few values carry labels, as Stata and SPSS files give."""
+    words = [level for level in levels if not re.fullmatch(r"-?\d+(\.\d*)?", str(level))]
+    if not words or len(levels) - len(words) < max(12, 3 * len(words)):
+        return []
+    return [
+        f"{name!r} holds numbers but for {listing(words, 3)}, so it became a factor of "
+        f"{len(levels):,} levels. Convert it with pd.to_numeric(column.astype(object), "
+        "errors='coerce'), or wrap it in C() if that is meant."
+    ]

@@ -1,0 +1,95 @@
+"""The Lasso problems of a linear model, computed from moments."""
+
+import numpy as np
+
+from fairm_stats._typing import Floats, Ints
+from fairm_stats.lasso.path import FEW_COLUMNS, Fit, Problems
+from fairm_stats.lasso.solver import EXACT, on_support
+from fairm_stats.moments.folds import N_FOLDS
+from fairm_stats.moments.moments import Moments, leave_out
+from fairm_stats.moments.sums import Y
+
+_PATH_TOLERANCE = 1e-6
+
+
+class Quadratic(Problems):
+    """Least squares on standardised `columns`, of which the first `free` are not penalised."""
+
+    depth = 1e-4
+
+    def __init__(self, moments: Moments, columns: Ints, free: int, intercept: bool) -> None:
+        self.moments, self.columns = moments, columns
+        self.unit = float(np.sqrt(moments.scaling.variance[-1]))
+        self.batch = 100 if len(columns) <= FEW_COLUMNS else 2
+        self.sizes = np.maximum(leave_out(moments.fold_sizes), 1e-12)
+        self.means = leave_out(moments.fold_sums) / self.sizes[:, None]
+        # The point that each fit passes through: its training means, or the data's own zero.
+        zero = np.append(-moments.scaling.mean / moments.scaling.scale, 0.0)
+        self.pivots = self.means if intercept else np.broadcast_to(zero, self.means.shape)
+        super().__init__(N_FOLDS + 1, len(columns), free)
+
+    def enlarge(self, new: Ints) -> None:
+        """Also collect the Gram matrices of the working set and the response."""
+        super().enlarge(new)
+        self.index = a = np.append(self.columns[self.working], Y)
+        self.held_out = self.moments.fold_grams(a)
+        means, gaps = self.means[:, a], (self.means - self.pivots)[:, a]
+        self.grams = leave_out(self.held_out)
+        self.grams /= self.sizes[:, None, None]
+        self.grams += np.stack([gaps, -means], axis=2) @ np.stack([gaps, means], axis=1)
+
+    def descend(self, alphas: Floats, which: slice, final: bool) -> Floats:
+        """Hand the whole batch to the solver."""
+        grams, tol = self.grams[which], EXACT if final else _PATH_TOLERANCE
+        return self.solver.solve(
+            grams[:, :-1, :-1], grams[:, :-1, -1], alphas, self.coefs[which], tol
+        )
+
+    def gradients(self, coefs: Floats, which: slice) -> Floats:
+        """Return the absolute covariance of each column with the residuals."""
+        v = _residual_weights(np.broadcast_to(coefs, (N_FOLDS + 1, *coefs.shape[1:])))
+        products = self.moments.training_products(self.index, v)[:, self.columns]
+        products /= self.sizes[:, None, None]
+        for sign, centre in ((-1, self.means), (1, self.means - self.pivots)):
+            products += sign * centre[:, self.columns, None] * (centre[:, None, self.index] @ v)
+        return np.abs(products[which])
+
+    def _refits(self, f: int, coefs: Floats) -> Floats:
+        """Return least squares on the support of each solution; a path repeats its supports."""
+        used = coefs != 0
+        used[: self.solver.free] = True
+        changed = np.r_[True, (used[:, 1:] != used[:, :-1]).any(axis=0)]
+        gram, cross = self.grams[f, :-1, :-1], self.grams[f, :-1, -1]
+        refits = [on_support(gram, cross, np.flatnonzero(s)) for s in used.T[changed]]
+        return np.array(refits)[np.cumsum(changed) - 1].T
+
+    def held_out_risk(self, coefs: Floats, relaxations: Floats) -> Floats:
+        """Return the mean squared error, from each fold's own moments."""
+        total = np.zeros(coefs.shape[2] * len(relaxations))
+        for f in range(N_FOLDS):
+            lasso = coefs[f][:, :, None]
+            if len(relaxations) > 1:
+                lasso = lasso + relaxations * (self._refits(f, coefs[f])[:, :, None] - lasso)
+            v = _residual_weights(lasso.reshape(len(lasso), len(total)))
+            level = self.pivots[f, self.index] @ v
+            used = np.flatnonzero(v.any(axis=1))
+            total += ((self.held_out[f, used] @ v) * v[used]).sum(axis=0)
+            total -= 2 * level * (self.moments.fold_sums[f, self.index] @ v)
+            total += self.moments.fold_sizes[f] * level**2
+        return np.maximum(total / self.moments.n, 1e-14).reshape(-1, len(relaxations))
+
+    def fit(self, alpha: float, relaxation: float, risk: float) -> Fit:
+        """Relax the solution, and restore the response's units."""
+        b = self.coefs[-1]
+        if relaxation:
+            b = b + relaxation * (self._refits(-1, b[:, None])[:, 0] - b)
+        coef = np.zeros(self.means.shape[1] - 2)
+        coef[self.index[:-1]] = b * self.unit
+        level = self.pivots[-1, self.index] @ np.append(-b, 1)
+        level = self.moments.scaling.mean[-1] + level * self.unit
+        return Fit(coef, level, alpha, relaxation, risk * self.unit**2, self.solver.converged)
+
+
+def _residual_weights(coefs: Floats) -> Floats:
+    """Turn coefficients into weights on (columns, response) that give the residual."""
+    return np.concatenate([-coefs, np.ones((*coefs.shape[:-2], 1, coefs.shape[-1]))], axis=-2)

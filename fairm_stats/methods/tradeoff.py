@@ -1,0 +1,133 @@
+"""What a set of terms costs in risk, against what it saves in drift."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fairm_stats._typing import Ints, Mask
+from fairm_stats.lasso.families import GAUSSIAN
+from fairm_stats.methods.selection import Candidate, Problem
+from fairm_stats.screen.drift import SIGNIFICANT, Drift, Regressions, TermSet
+from fairm_stats.screen.working import Working
+
+_MAX_FURTHER = 30  # terms
+
+
+class Balance(NamedTuple):
+    """A set of terms beside the pooled fit.
+
+    Attributes
+    ----------
+    drift, cost : float
+        Its drift, and its risk over the pooled fit's less 1.
+    break_even : float
+        How many times as much new environments must differ for it to beat the pooled fit.
+    explains : float
+        The share of the pooled fit's gain that it has.
+    """
+
+    drift: float
+    cost: float
+    break_even: float
+    explains: float
+
+
+@dataclass(frozen=True)
+class Tradeoff:
+    """Regressions on the `base` terms, which the strict fit uses, and on any `further` ones.
+
+    A binary response or a count is linearised about the fit on the terms `fitted`.
+    """
+
+    problem: Problem
+    passed: Mask
+    base: Mask
+    further: Ints
+    fitted: Mask
+
+    @classmethod
+    def of(cls, problem: Problem, strict: Candidate) -> "Tradeoff":
+        """Choose the further terms: all, or else those that failed, or else their heaviest."""
+        terms, passed = problem.terms, strict.terms
+        usable = terms.holding(terms.fitted)
+        base = usable & (terms.holding(strict.fit.support) | terms.kept)
+        further = np.flatnonzero(usable & ~base)
+        if len(further) > _MAX_FURTHER:
+            further = further[~passed[further]]
+        if len(further) > _MAX_FURTHER:
+            further = terms.heaviest(problem.lasso.fit(np.flatnonzero(terms.fitted)).coef)
+            further = further[~passed[further]][:_MAX_FURTHER]
+        return cls(problem, passed, base, further, base)
+
+    @cached_property
+    def about_pooled(self) -> "Tradeoff":
+        """The same, linearised about the fit on all terms in play."""
+        if self.problem.lasso.family is GAUSSIAN:
+            return self
+        return replace(self, fitted=self.base | self.problem.terms.mark(self.further))
+
+    @cached_property
+    def working(self) -> Working:
+        """The least-squares problem."""
+        problem = self.problem
+        return Working.of(problem.moments, problem.lasso.family, problem.terms.to_fit(self.fitted))
+
+    @cached_property
+    def fits(self) -> Regressions:
+        """Its regressions, by set of further terms."""
+        terms = self.problem.terms
+        return Regressions(
+            self.working, terms.to_fit(self.base), terms.columns_by_term(self.further)
+        )
+
+    @cached_property
+    def pooled(self) -> Drift:
+        """Those on all terms in play."""
+        return self.fits.of(frozenset(self.fits.terms))
+
+    @cached_property
+    def _null(self) -> Drift:
+        return Regressions(self.working, self.further[:0], {}).of(frozenset())
+
+    def allowed(self, chosen: TermSet) -> Mask:
+        """Return some further terms, with all that passed the screen."""
+        return self.problem.terms.mark(chosen) | self.passed
+
+    def residual_p_value(self, chosen: TermSet) -> float:
+        """Test that the residuals of a set have one variance in all environments."""
+        terms = self.problem.terms
+        return float(
+            self.working.residual_p_values(terms.to_fit(self.base | terms.mark(chosen)))[1]
+        )
+
+    def balance(self, own: Drift, *, within: bool = False, searched: bool = False) -> Balance:
+        """Weigh a set against the pooled fit.
+
+        Where new environments differ s times as much, the risk rises by (s**2 - 1) * drift. With
+        `within`, each environment has its own level. A `searched` set is charged with the most
+        drift that could have gone unseen, since the search favours sets that hide it.
+        """
+        sets = own, self.pooled, self._null
+        risk, least, null = (found.risk_within if within else found.risk for found in sets)
+        drift, most, _ = (found.of_slopes if within else found.total for found in sets)
+        unit, fewer = (
+            max(least, self.working.floor, 1e-12),
+            max(self.pooled.columns - own.columns, 0),
+        )
+        cost, saving = (risk - least) / unit, most - drift - searched * own.unseen
+        if cost <= SIGNIFICANT * np.sqrt(2 * fewer) / self.fits.n + 1e-9:
+            return Balance(drift, cost, 1.0, 1.0)
+        break_even = np.sqrt(1 + (risk - least) / saving) if saving > 0 else np.inf
+        return Balance(drift, cost, break_even, (null - risk) / max(null - least, 1e-12))
+
+    def of_candidate(self, candidate: Candidate) -> Balance:
+        """Weigh any candidate, as the default rule does."""
+        terms, wide = self.problem.terms, self.about_pooled
+        if candidate.origin == "pooled set":
+            return wide.balance(wide.pooled)
+        if candidate.further is not None:
+            return wide.balance(wide.fits.of(candidate.further), searched=True)
+        columns = terms.to_fit(terms.holding(candidate.fit.support))
+        return self.balance(Regressions(self.working, columns, {}).of(frozenset()))

@@ -1,0 +1,54 @@
+"""What all plots share. matplotlib is imported on first use."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+BLUE, RED, AMBER, GREEN, GREY = "#0072B2", "#D55E00", "#E69F00", "#009E73", "#999999"
+MAX_TICKS = 50
+
+
+def new_axes(ax: Axes | None, height: float = 4.5) -> Axes:
+    """Return the given axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from None
+    return pyplot.subplots(figsize=(8, height), layout="constrained")[1]
+
+
+def finish(ax: Axes, legend_title: str | None = None) -> Any:
+    """Add the legend, and return the figure."""
+    ax.legend(
+        title=legend_title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9
+    )
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax.figure.figure  # the Figure, also for axes in a subfigure
+
+
+def name_ticks(ax: Axes, labels: Sequence[Any]) -> None:
+    """Label the horizontal axis, with as many labels as can be read."""
+    step = -(-len(labels) // MAX_TICKS)
+    names = [shorten(label) for label in labels][::step]
+    style: dict[str, Any] = {}
+    if len(names) > 25:
+        style = {"rotation": 90, "fontsize": 7}
+    elif len(names) * max(map(len, names)) > 55:
+        style = {"rotation": 40, "fontsize": 9, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(np.arange(0, len(labels), step), names, **style)
+    ax.set_xlim(-0.7, len(labels) - 0.3)
+
+
+def shorten(label: Any) -> str:
+    """Shorten a user's label, and keep matplotlib from reading it as maths or hiding it."""
+    text = " ".join(str(label).split())
+    text = text if len(text) <= 24 else f"{text[:15]}…{text[-8:]}"  # levels differ at the end
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")

@@ -1,0 +1,234 @@
+"""What a fit to training data adds: inference, validation and adaptation."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from fairm_stats.diagnostics.inference import FEW_EVENTS, FEW_ROWS, SEPARATED
+from fairm_stats.exceptions import DataWarning, warn
+from fairm_stats.report import plots
+from fairm_stats.results import storage
+from fairm_stats.results.adapted import AdaptedResults, adapted_record
+from fairm_stats.results.base import Predictor
+from fairm_stats.results.record import Record
+from fairm_stats.results.tables import coefficients
+from fairm_stats.results.validation import ValidationResults, validate
+from fairm_stats.wording import listing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Results(Predictor):
+    """A fit to data from several environments.
+
+    Attributes
+    ----------
+    model : FAIRM
+        The model that was fitted.
+    converged : bool
+        Whether the solver reached its tolerance.
+    invariant_set : list of str
+        The design columns that the fit could use.
+    tuning : DataFrame
+        Every constant used: its ``value`` and ``how`` it was chosen.
+    """
+
+    def __init__(self, record: Record, model: Any, model_without_rows: Any) -> None:
+        super().__init__(record)
+        self.model, self._model_without_rows = model, model_without_rows
+        self.converged, self.tuning = record.converged, record.tuning
+        self.invariant_set = record.invariant_set
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Predictions for the training rows, on the response's scale."""
+        self._record.design("fittedvalues")
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        return self._record.design("resid").sample.y - self.predict()
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the training variance, or deviance, that `params` explain."""
+        return self._record.measures_of_fit["rsquared"]
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood at `params`, with any weights scaled to a mean of 1."""
+        return self._record.measures_of_fit["llf"]
+
+    @property
+    def deviance(self) -> float:
+        """The deviance at `params`, with any weights scaled to a mean of 1."""
+        return self._record.measures_of_fit["deviance"]
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the tidy table of coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of `params`: ``coef``; the ``debiased`` estimate with its ``std_err``,
+            ``t``, ``p_value``, ``ci_lower``, ``ci_upper`` and ``df``; and a ``note`` where there
+            is no estimate, or its variance is that among environments.
+        """
+        if self.method == "maximin":
+            raise AttributeError(
+                "maximin has no standard errors. Use fairm() or erm() for inference."
+            )
+        return coefficients(self.params, self._record.inference, alpha)
+
+    def _inference(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return that table, and say why it lacks what the data cannot support."""
+        table = self.summary_frame(alpha)
+        for note in (FEW_EVENTS, SEPARATED, FEW_ROWS):
+            if names := list(table.index[table["note"] == note]):
+                warn(
+                    f"No standard error for {listing(names)}: {note}. Merge or drop such terms, "
+                    "or add data.",
+                    DataWarning,
+                )
+        return table
+
+    @property
+    def bse(self) -> pd.Series:
+        """Robust standard errors of the debiased coefficients; NaN outside `invariant_set`."""
+        return self._inference()["std_err"].rename(None)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The debiased coefficients over `bse`. They are not ``params / bse``."""
+        return self._inference()["t"].rename(None)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of `tvalues`, each on its own degrees of freedom."""
+        return self._inference()["p_value"].rename(None)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals, centred on the debiased coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limits in columns 0 and 1; NaN outside `invariant_set`.
+        """
+        return self._inference(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
+
+    @property
+    def debiased(self) -> Any:
+        """The debiased coefficients as statsmodels results, for tests and ``summary_col``.
+
+        They hold the columns that have an estimate or, beyond 500, those in use.
+        """
+        from fairm_stats.results.debiased import Debiased  # statsmodels is slow to import
+
+        return Debiased(self._record, self._inference())
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the covariance matrix of `debiased`, with statsmodels' arguments."""
+        return self.debiased.cov_params(*args, **kwargs)
+
+    def t_test(self, r_matrix: Any, **kwargs: Any) -> Any:
+        """Test linear hypotheses on `debiased` one by one, as in ``t_test("x1 = x2")``."""
+        return self.debiased.t_test(r_matrix, **kwargs)
+
+    def wald_test(self, r_matrix: Any, **kwargs: Any) -> Any:
+        """Test linear hypotheses on `debiased` jointly, as in ``wald_test("x1 = 0, x2 = 0")``."""
+        return self.debiased.wald_test(r_matrix, **kwargs)
+
+    def wald_test_terms(self, *args: Any, **kwargs: Any) -> Any:
+        """Test that each term of `debiased` is zero, all its columns at once."""
+        return self.debiased.wald_test_terms(*args, **kwargs)
+
+    def plot_coefficients(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
+        """Plot the slopes in use, with their debiased estimates and intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+        ax : Axes, optional
+            Where to draw; by default a new figure.
+        """
+        table = self.summary_frame(alpha).loc[self.selected]
+        return plots.coefficients(table, alpha, self._record.layout.family, ax)
+
+    def validate(self, *, max_fits: int = 30, progress: bool = False) -> ValidationResults:
+        """Leave out each environment, repeat the whole fit, and score it on the one left out.
+
+        Parameters
+        ----------
+        max_fits : int, default 30
+            With more environments than this, they are left out in this many groups.
+        progress : bool, default False
+            Show a progress bar.
+
+        Returns
+        -------
+        ValidationResults
+            The scores, their summary and the held-out predictions.
+        """
+        return validate(self._record, max_fits, progress)
+
+    def adapt(
+        self,
+        rows: Any,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        cluster: Any = None,
+    ) -> AdaptedResults:
+        """Update the fit for one new environment, on labelled rows from it.
+
+        The level, the strength of the predictions and each slope move as far as the rows and the
+        differences among the training environments warrant. This fit is unchanged.
+
+        Parameters
+        ----------
+        rows : DataFrame
+            The response and the predictors, from one row up. For a model fitted on arrays, the
+            pair ``(endog, exog)``.
+        weights, offset, exposure, cluster : str or array, optional
+            As in `evaluate`.
+
+        Returns
+        -------
+        AdaptedResults
+            The updated rule.
+        """
+        if rows is None:
+            raise TypeError("adapt needs labelled rows from the new environment.")
+        known = self._record.differences_among_environments
+        given = {"weights": weights, "offset": offset, "exposure": exposure, "cluster": cluster}
+        labelled = self._record.rows(rows, None, "adapt", grouped=False, **given)
+        return AdaptedResults(adapted_record(self._record, known, labelled))
+
+    def remove_data(self) -> None:
+        """Drop the training rows. What remains is what `save` would write."""
+        self._record, self.model = storage.without_rows(self._record), self._model_without_rows
+
+
+class RivalResults(Results):
+    """A fit by one of the methods that the paper compares FAIRM with.
+
+    Its `invariant_set` holds all the columns, except for `cmi`. `maximin` has no standard errors.
+    """

@@ -1,0 +1,226 @@
+"""Leave out each training environment, as a rehearsal for a new one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from fairm_stats._typing import Floats, Ints, Mask
+from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN
+from fairm_stats.lasso.lasso import Lasso
+from fairm_stats.lasso.path import Fit
+from fairm_stats.lasso.solver import Solver, on_support
+from fairm_stats.moments.sums import group_rows
+from fairm_stats.screen.terms import Terms
+from fairm_stats.transfer.prior import Likelihood, allowing_surprise, evidence, prior_root
+
+MAX_COLUMNS = 200  # that may adapt, unless more are in use
+LEVELS = (np.arange(200) + 0.5) / 200  # of the quantiles of residuals
+
+
+@dataclass(frozen=True)
+class Heterogeneity:
+    """How the training environments differ from the fit. It holds no rows.
+
+    Attributes
+    ----------
+    columns, used, centre, scale : ndarray
+        The design columns that may adapt, which of them the fit uses, and their means and units.
+    direction, within : ndarray
+        On those standardised columns: the fit's slopes, scaled to give a variance of 1; and what
+        they lack of the slopes within environments.
+    strength : ndarray
+        Turns a change of those slopes into the share by which the fit's predictions stretch.
+    evidence : ndarray
+        The log-likelihood of the prior's variances.
+    unit, dispersion, correlation : float
+        The unit of the prior; Pearson's dispersion within environments; and the correlation of
+        residuals within a cluster.
+    covariance : ndarray
+        Of the level and the slopes in use, from sampling alone.
+    quantiles, quantiles_within : ndarray
+        Of the left-out Pearson residuals; and of those after adapting, over their spread.
+    n_envs : int
+        The number of environments.
+    """
+
+    columns: Ints
+    used: Mask
+    centre: Floats
+    scale: Floats
+    direction: Floats
+    within: Floats
+    strength: Floats
+    evidence: Floats
+    unit: float
+    dispersion: float
+    correlation: float
+    covariance: Floats
+    quantiles: Floats
+    quantiles_within: Floats
+    n_envs: int
+
+    def table(self, X: Floats) -> Floats:
+        """Return a constant and the standardised columns."""
+        return np.column_stack([np.ones(len(X)), (X[:, self.columns] - self.centre) / self.scale])
+
+    def prior_root(self, more: Floats | float = 0.0) -> Floats:
+        """Return a root of the prior's covariance, given any `more` evidence."""
+        return prior_root(self.evidence + more, self.unit, self.direction, self.used)
+
+    def covariance_in_a_new_environment(self) -> Floats:
+        """Return that of its coefficients on `table`: the prior's, plus sampling error."""
+        root, m = self.prior_root(), len(self.covariance)
+        covariance = root @ root.T
+        covariance[:m, :m] += self.covariance
+        return covariance
+
+
+def quantile_of(quantiles: Floats, tail: float) -> Floats:
+    """Read off a lower and an upper quantile. Beyond the last, the tails are taken as normal."""
+    stretch = max(special.ndtri(tail) / special.ndtri(LEVELS[0]), 1)
+    return np.interp([tail, 1 - tail], LEVELS, quantiles) * stretch
+
+
+def independent(weights: Floats, cluster: Ints | None, correlation: float) -> Floats:
+    """Scale weights so that they sum to the number of independent rows that they are worth."""
+    weights = weights * weights.sum() / (weights @ weights)
+    return (
+        weights
+        if cluster is None
+        else weights / (1 + correlation * (np.bincount(cluster)[cluster] - 1))
+    )
+
+
+def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
+    """Refit the columns in use without each environment, and summarise its residuals."""
+    moments, family, y = lasso.moments, lasso.family, lasso.moments.y
+    rest = np.flatnonzero(terms.fitted & (fit.coef == 0))
+    rest = rest[np.argsort(-np.abs(moments.correlations[rest]), kind="stable")]
+    columns = np.append(
+        lasso.ordered(fit.support)[0], rest[: max(MAX_COLUMNS - len(fit.support), 0)]
+    )
+    table, m = np.column_stack([np.ones(len(y)), moments.rows(columns)]), 1 + len(fit.support)
+    eta, within, information = _refits(lasso, fit, table[:, :m])
+    # A heavy-tailed column gets a wider unit, or a small change of slope would throw its extremes.
+    stretch = np.maximum(moments.fourth_powers[columns] / (3 * moments.n), 1) ** 0.5
+    table[:, 1:] /= stretch
+    within, slopes = (
+        np.append(within, np.zeros(table.shape[1] - m)) * stretch,
+        fit.coef[columns] * stretch,
+    )
+    information /= np.outer(*[np.append(1, stretch)[:m]] * 2)
+    fitted = table[:, 1:] @ slopes
+    direction = slopes / np.sqrt(moments.variance_of(fitted) + 1e-300)
+
+    envs = [rows for _, rows in group_rows(moments.env)]
+    pearson, centred, own = np.empty(len(y)), np.empty(len(y)), eta.copy()
+    for rows in envs:
+        shares = moments.mass[rows] / moments.mass[rows].sum()
+        own[rows] += (table[rows, 1:] - shares @ table[rows, 1:]) @ within
+        for out, at in (
+            (pearson, eta[rows]),
+            (centred, own[rows] + family.level(y[rows], own[rows], shares)),
+        ):
+            out[rows] = (y[rows] - family.mean(at)) / np.sqrt(
+                np.maximum(family.variance(family.mean(at)), 1e-12)
+            )
+    correlation = _cluster_correlation(centred, moments.cluster, moments.env)
+    likelihoods = []
+    for rows in envs:
+        weights = moments.mass[rows]
+        if not moments.sampled:
+            weights = independent(
+                weights, None if moments.cluster is None else moments.cluster[rows], correlation
+            )
+        likelihoods.append(Likelihood.of(table[rows], y[rows], own[rows], weights, family))
+    rss, df = np.sum([part[2:] for part in likelihoods], axis=0)
+    dispersion = (rss + 10 * moments.variance_of(centred)) / (df + 10)
+    dispersion = (
+        1.0
+        if family is BINOMIAL
+        else max(dispersion, 1e-14 * moments.scaling.variance[-1] * (family is GAUSSIAN), 1e-300)
+    )
+    unit, used = np.sqrt(dispersion) if family is GAUSSIAN else 1.0, fit.coef[columns] != 0
+    grid = sum(
+        evidence(part, part.dispersion(dispersion, family), unit, direction, used)
+        for part in likelihoods
+    )
+
+    # Columns chosen with an environment's help flatter it: the folds' risk sets a floor.
+    shares = moments.mass / moments.sizes[moments.env]
+    if family is GAUSSIAN:
+        pearson *= np.sqrt(np.fmax(fit.risk * moments.n / (moments.mass @ pearson**2 + 1e-300), 1))
+    spreads = np.sqrt(np.bincount(moments.env, shares * centred**2))[moments.env]
+    # The next environment may well lie further out than any of a few.
+    pearson += np.bincount(moments.env, shares * pearson)[moments.env] * (
+        np.sqrt(1 + 2 / len(envs)) - 1
+    )
+    return Heterogeneity(
+        columns=columns,
+        used=used,
+        centre=moments.scaling.mean[columns],
+        scale=moments.scaling.scale[columns] * stretch,
+        direction=direction,
+        within=within,
+        strength=moments.mass * fitted @ table[:, 1:] / (moments.mass @ fitted**2 + 1e-300),
+        evidence=allowing_surprise(np.asarray(grid)),
+        unit=float(unit),
+        dispersion=float(dispersion),
+        correlation=correlation,
+        covariance=dispersion * np.linalg.inv(information + np.eye(m)),
+        quantiles=_quantiles(pearson, shares),
+        quantiles_within=_quantiles(
+            centred / np.maximum(spreads, 1e-300), shares * (spreads > 0) + 1e-300
+        ),
+        n_envs=len(envs),
+    )
+
+
+def _refits(lasso: Lasso, fit: Fit, table: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return each row's predictor without its environment, `within`, and the fit's information.
+
+    Each refit is a Lasso at the fit's penalty, on the quadratic expansion of the deviance.
+    """
+    moments, family = lasso.moments, lasso.family
+    eta, mass, (columns, kept) = lasso.eta(fit), moments.mass, lasso.ordered(fit.support)
+    mu = family.mean(eta)
+    curvature, residuals = mass * family.variance(mu), mass * (moments.y - mu)
+    start = np.append(0, fit.coef[columns])  # the level counts from the fit's
+    information, gradient = (table.T * curvature) @ table, residuals @ table
+    solver, alphas = Solver(1 + kept), np.nan_to_num([fit.alpha])
+
+    def refit(gram: Floats, slope: Floats, n: float) -> Floats:
+        gram = gram * (np.outer(*[gram.diagonal() > 1e-9 * information.diagonal()] * 2)) / n
+        cross = slope / n * (gram.diagonal() > 0) + gram @ start
+        b = solver.solve(gram[None], cross[None], alphas, start[None], 1e-8)[0, :, 0]
+        plain = on_support(gram, cross, np.flatnonzero(b)) if fit.relaxation else b
+        return b + fit.relaxation * (plain - b) - start
+
+    whole = refit(information, gradient, moments.n)  # 0, unless the fit was made another way
+    between, lost = np.zeros(information.shape), np.zeros(len(start))
+    for e, rows in group_rows(moments.env):
+        gram, slope = (table[rows].T * curvature[rows]) @ table[rows], residuals[rows] @ table[rows]
+        eta[rows] += table[rows] @ (
+            refit(information - gram, gradient - slope, moments.n - moments.sizes[e]) - whole
+        )
+        share = gram[0] / (gram[0, 0] + 1)  # as if the levels had a variance of 1
+        between, lost = between + np.outer(share, gram[0]), lost + share * slope[0]
+    return eta, (refit(information - between, gradient - lost, moments.n) - whole)[1:], information
+
+
+def _cluster_correlation(residuals: Floats, cluster: Ints | None, env: Ints) -> float:
+    if cluster is None:
+        return 0.0
+    cell = np.unique(cluster * (env.max() + 1) + env, return_inverse=True)[1]
+    counts, squares = np.bincount(cell), residuals @ residuals
+    products = (np.bincount(cell, residuals) ** 2).sum() - squares
+    return float(
+        np.clip(products / max(counts @ (counts - 1), 1) / max(squares / len(cell), 1e-300), 0, 1)
+    )
+
+
+def _quantiles(values: Floats, weights: Floats) -> Floats:
+    order = np.argsort(values)
+    below = np.cumsum(weights[order]) - weights[order] / 2
+    return np.interp(LEVELS, below / weights.sum(), values[order])

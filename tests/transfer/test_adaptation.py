@@ -1,0 +1,196 @@
+import re
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal, assert_series_equal
+from scipy import stats
+
+from fairm_stats import FAIRM, FAIRMWarning, erm, fairm, load
+from fairm_stats.transfer import prior
+from tests.helpers import clinics, sites
+from tests.numerical import respond, seeded
+
+every_family = pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+
+
+def new_site(family, n, level=1.0, slope=0.2, seed=1):
+    data = sites(k=1, n=n, seed=seed).drop(columns="e")
+    eta = level + slope * data.x - 0.4 * data.z + 0.3 * data.w
+    return data.assign(y=respond(family, eta.to_numpy(), seeded(seed + 50)))
+
+
+def test_the_evidence_is_the_normal_marginal_likelihood():
+    rng = seeded()
+    table, y = sm.add_constant(rng.normal(size=(12, 3))), rng.normal(1, 2, 12)
+    direction, used = np.array([0.8, -0.6, 0]), np.array([True, True, False])
+    own = prior.Likelihood(y @ table, table.T @ table, 0, 0)
+    found = prior.evidence(own, 3.0, 1.5, direction, used)
+
+    def direct(i, j, a, b):
+        spreads = np.append(
+            prior._LEVELS[a], prior._COLUMNS[j] * np.where(used, 1, prior._UNUSED[i])
+        )
+        root = 1.5 * np.column_stack([table * spreads, prior._SLOPES[b] * table[:, 1:] @ direction])
+        return stats.multivariate_normal(cov=root @ root.T + 3 * np.eye(12)).logpdf(y)
+
+    for point in [(0, 1, 2, 3), (1, 7, 8, 0), (1, 4, 0, 4)]:
+        assert found[point] - found[0, 0, 0, 0] == pytest.approx(
+            direct(*point) - direct(0, 0, 0, 0)
+        )
+
+
+@every_family
+@pytest.mark.parametrize("level", [0, 0.5])
+def test_with_many_rows_it_approaches_the_sites_own_regression(family, level):
+    res, rows = (
+        fairm("y ~ .", sites(family, level=level), "e", family=family),
+        new_site(family, 5000),
+    )
+    before, adapted = res.params.copy(), res.adapt(rows)
+    own = sm.GLM(
+        rows.y,
+        sm.add_constant(rows[["x", "z", "w"]]),
+        family=getattr(sm.families, family.capitalize())(),
+    ).fit()
+    assert_allclose(adapted.params, own.params, atol=0.06)
+    assert_allclose(
+        adapted.get_prediction(rows[:50]).se_mean,
+        own.get_prediction(own.model.exog[:50]).se_mean,
+        rtol=0.3,
+    )
+    assert_series_equal(res.params, before)
+    assert re.search(r"Clearly: the level, .*w", str(adapted.summary()))
+
+
+@every_family
+def test_one_row_or_one_class_stays_near_the_fit(family):
+    res, rows = (
+        erm("y ~ .", sites(family, k=10, level=0.1), "e", family=family),
+        new_site(family, 40, 0.3, 0.6),
+    )
+    for few in (rows[:1], rows.iloc[0], rows.nsmallest(3, "y")):
+        assert (res.adapt(few).params - res.params).abs().max() < 0.3
+
+
+def test_twenty_rows_beat_a_new_intercept_and_no_update():
+    risks = []
+    for seed in range(12):
+        data = sites(k=9, level=0.7, slope=0.5, seed=seed)
+        res, few, rest = fairm("y ~ .", data[:1600], "e"), data[1600:1620], data[1620:]
+        errors = rest.y - res.predict(rest)
+        all_three = (
+            errors,
+            errors - (few.y - res.predict(few)).mean(),
+            rest.y - res.adapt(few).predict(rest),
+        )
+        risks.append(np.mean(np.square(all_three), axis=1))
+    none, intercept, adapted = np.mean(risks, axis=0)
+    assert adapted < 0.96 * intercept < 0.9 * none
+
+
+def test_a_dropped_column_may_be_used_once_the_site_has_labels():
+    res, rows = fairm("y ~ .", clinics(), "e"), clinics(3000, seed=4).query("e == 'north'")
+    assert res.params["s"] == 0
+    assert res.adapt(rows).params["s"] == pytest.approx(
+        erm("y ~ . - e", rows, rows.index % 2, alpha=0).params["s"], abs=0.05
+    )
+
+
+def test_weights_offsets_and_clusters_of_the_new_rows():
+    data, rows = sites(level=0.5), new_site("gaussian", 30)
+    res = erm("y ~ .", data, "e")
+    plain = res.adapt(rows)
+    assert_series_equal(res.adapt(rows, weights=np.full(30, 9.0)).params, plain.params)
+    assert_series_equal(res.adapt(rows.assign(y=rows.y + 2), offset=2).params, plain.params)
+    assert_allclose(
+        res.adapt(rows, weights=1.0 * (rows.index < 10)).params, res.adapt(rows[:10]).params
+    )
+
+    copies = data.loc[data.index.repeat(4)].assign(person=lambda d: d.index)
+    res, rows = erm("y ~ .", copies, "e", cluster="person"), rows.assign(person=rows.index)
+    assert_allclose(
+        res.adapt(rows.loc[rows.index.repeat(4)]).params, res.adapt(rows).params, atol=0.02
+    )
+
+
+def test_arrays_and_a_model_without_an_intercept():
+    data, rows = sites(level=1), new_site("gaussian", 200)
+    X = ["x", "z", "w"]
+    from_arrays = FAIRM(data.y.to_numpy(), data[X].to_numpy(), data.e.to_numpy()).fit()
+    expected = fairm("y ~ .", data, "e").adapt(rows).params
+    assert_allclose(from_arrays.adapt((rows.y, rows[X].to_numpy())).params, expected)
+    assert fairm("y ~ . - 1", data, "e").adapt(rows).params["Intercept"] == pytest.approx(
+        1, abs=0.2
+    )
+
+
+def test_errors():
+    data = sites()
+    res = fairm("y ~ .", data, "e")
+    with pytest.raises(ValueError, match="one environment, but the rows come from 0, 1"):
+        res.adapt(data[190:210])
+    with pytest.raises(ValueError, match="no column 'y'"):
+        res.adapt(data.drop(columns="y")[:5])
+    with pytest.raises(ValueError, match="no rows"):
+        res.adapt(data[:0])
+    with pytest.raises(ValueError, match="already adapted"):
+        res.adapt(data[:5]).adapt(data[5:9])
+
+
+@every_family
+def test_a_new_site_needs_only_the_file(family, tmp_path):
+    res, rows, path = (
+        fairm("y ~ .", sites(family, level=0.4), "e", family=family),
+        new_site(family, 40),
+        tmp_path / "m.json",
+    )
+    res.save(path)
+    loaded = load(path)
+    loaded.adapt(rows).save(path)
+    for found, expected in ((loaded, res), (load(path), res.adapt(rows))):
+        assert_frame_equal(
+            found.get_prediction(rows).summary_frame(),
+            expected.get_prediction(rows).summary_frame(),
+        )
+        assert_frame_equal(found.check_shift(rows), expected.check_shift(rows))
+        assert_frame_equal(found.summary_frame(), expected.summary_frame())
+        assert str(found.summary()) == str(expected.summary())
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_intervals_cover_in_new_environments_and_narrow_after_adapting(family):
+    found = []
+    for seed in range(10):
+        data = sites(family, k=20, n=100, level=0.7, slope=0.1, seed=seed)
+        res, new = fairm("y ~ .", data[:1000], "e", family=family), data[1000:]
+        for fit, rows in ((res, new), (res.adapt(new[:40]), new[40:100])):
+            table = fit.get_prediction(rows).summary_frame(0.1)
+            inside = rows.y.between(table["obs_ci_lower"], table["obs_ci_upper"])
+            found.append([inside.mean(), table["mean_se"].median()])
+    before, after = np.mean(found[::2], axis=0), np.mean(found[1::2], axis=0)
+    assert 0.86 < before[0] < 0.96
+    assert 0.86 < after[0] < 0.97
+    assert after[1] < 0.5 * before[1]
+
+
+def test_the_means_interval_covers_a_new_sites_mean():
+    covered = []
+    for seed in range(20):
+        data = sites(k=8, level=0.7, seed=seed)
+        low, high = fairm("y ~ .", data, "e").get_prediction({"x": 0, "z": 0, "w": 0}).conf_int()[0]
+        covered.append(np.diff(stats.norm(0.3, 0.7).cdf([low, high])))
+    assert 0.92 < np.mean(covered) < 0.99
+
+
+def test_the_frame_of_intervals():
+    data = sites("binomial", k=3)
+    res = fairm("y ~ .", data, "e", family="binomial")
+    new = data[:5].assign(x=[0, 1, np.nan, 3, 40]).set_axis(list("abcde"))
+    with pytest.warns(FAIRMWarning, match="3 training environments differ. So few say little"):
+        table = res.get_prediction(new).summary_frame()
+    assert list(table) == ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+    assert_series_equal(table["mean"], res.predict(new), check_names=False)
+    assert table.loc["c"].isna().all()
+    assert table.dropna().eval("0 <= mean_ci_lower <= mean <= mean_ci_upper <= 1").all()

@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal, assert_series_equal
+from scipy import stats
+
+from fairm_stats import erm, fairm
+from fairm_stats.transfer.meta import random_effects
+from tests.helpers import clinics, sites
+
+
+# From metafor 3.8.1: predict(rma(values, sei = errors, method = "PM", test = "t")), and tau.
+@pytest.mark.parametrize(
+    ("values", "errors", "expected"),
+    [
+        (
+            [0.8, 1.1, 0.95, 0.6, 1.3],
+            [0.1, 0.15, 0.08, 0.2, 0.12],
+            [0.96507980, 0.64714237, 1.28301724, 0.27436456, 1.65579504, 0.22085475],
+        ),
+        (
+            [1, 1.02, 0.99],
+            [0.1, 0.15, 0.08],
+            [0.99775982, 0.74963306, 1.24588657, 0.74963306, 1.24588657, 0.00000000],
+        ),
+    ],
+)
+@pytest.mark.parametrize("unit", [1, 1e-8])
+def test_the_summary_equals_metafors(values, errors, expected, unit):
+    values, errors = unit * np.array(values), unit * np.array(errors)
+    assert_allclose(
+        np.divide(random_effects("bias", values, errors)[:6], unit), expected, atol=1e-4
+    )
+    on_logs = random_effects("risk", np.exp(values / unit), np.exp(values / unit) * errors / unit)
+    assert_allclose(np.log(on_logs[:5]), expected[:5], atol=1e-4)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_it_equals_a_loop_over_the_environments(family):
+    data = sites(family, k=3, level=0.3).sample(frac=1, random_state=0)
+    data = data.assign(k=1 + data.index % 3, o=data.w / 4, person=data.index // 2)
+    options = {
+        "env": "e",
+        "family": family,
+        "weights": "k",
+        "offset": "o",
+        "cluster": "person",
+        "keep": ["w"],
+    }
+    found = fairm("y ~ .", data, **options).validate()
+    assert found.predictions.index.equals(data.index)
+    for label, rows in data.groupby("e"):
+        own, pooled = (fit("y ~ .", data[data.e != label], **options) for fit in (fairm, erm))
+        expected = own.evaluate(rows)
+        assert_frame_equal(found.scores.loc[[label], expected.columns], expected, atol=1e-6)
+        assert_series_equal(found.predictions[rows.index], own.predict(rows), atol=1e-6)
+        assert found.scores.loc[label, "pooled_risk"] == pytest.approx(
+            pooled.evaluate(rows).risk.item()
+        )
+    assert {f"{name}_se" for name in expected.columns[1:]} <= set(found.scores)
+
+
+def test_the_difference_from_pooling_is_a_paired_t_interval():
+    found = fairm("y ~ .", clinics(), "e").validate()
+    expected = stats.ttest_rel(
+        found.scores["risk"], found.scores["pooled_risk"]
+    ).confidence_interval()
+    assert_allclose(found.overall.loc["risk_difference", ["ci_lower", "ci_upper"]], expected)
+    assert "With 3 environments, the intervals rest on very little" in str(found.summary())
+
+
+def test_two_environments_train_on_each_other_without_a_screen():
+    data = sites(k=2)
+    found = fairm("y ~ .", data, "e", alpha=0).validate()
+    first, second = (
+        np.column_stack([np.ones(200), rows[["x", "z", "w"]]]) for _, rows in data.groupby("e")
+    )
+    assert_allclose(
+        found.predictions[200:], second @ np.linalg.lstsq(first, data.y[:200], rcond=None)[0]
+    )
+    assert "allows no screen" in " ".join(str(found.summary()).split())
+
+
+def test_many_environments_go_in_groups(capsys):
+    data = sites(k=45, n=20)
+    found = erm("y ~ .", data, "e", alpha=0).validate(max_fits=4, progress=True)
+    assert "0/4" in capsys.readouterr().err
+    out = data.e % 4 == 1
+    assert_allclose(
+        found.predictions[out], erm("y ~ .", data[~out], "e", alpha=0).predict(data[out])
+    )
+    assert len(found.scores) == 45
+    assert "left out in 4 groups" in str(found.summary())
+
+
+def test_a_site_without_events_is_scored_as_far_as_it_can_be():
+    data = sites("binomial").assign(y=lambda d: d.y * (d.e > 0))
+    found = erm("y ~ .", data, "e", family="binomial").validate()
+    assert found.scores.loc[0, ["auc", "calibration_slope"]].isna().all()
+    assert found.overall.loc[["risk", "auc"], "environments"].tolist() == [6, 5]
+    assert not {"nan", "inf"} & set(str(found.summary()).split())
+
+
+def test_errors():
+    data = sites(k=3).assign(y=lambda d: d.y.where(d.e == 2, 0))
+    res = erm("y ~ .", data, "e")
+    with pytest.raises(ValueError, match=r"Cannot fit without 2: .*constant"):
+        res.validate()
+    with pytest.raises(ValueError, match="max_fits must be"):
+        res.validate(max_fits=1)
+    res.remove_data()
+    with pytest.raises(ValueError, match="validate needs the training rows"):
+        res.validate()
