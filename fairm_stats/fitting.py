@@ -101,20 +101,24 @@ def with_leaks_noted(record: Record) -> Record:
     names, notes = np.array(layout.term_names, dtype=object), []
     if copies := list(names[copies_of_response(problem.lasso.moments, problem.terms)]):
         notes.append(
-            f"{listing(copies)} is a copy or transform of the response {layout.response!r}, so "
+            f"{_each(copies)} is a copy or transform of the response {layout.response!r}, so "
             "the fit may look better than it can be on new data. Leave it out of the formula."
         )
     if recodes := list(
         names[_recodes(record.encoder, problem.lasso, problem.terms) & ~problem.terms.kept]
     ):
         notes.append(
-            f"{listing(recodes)} has one value for each {layout.env_name!r}, as a recode of the "
+            f"{_each(recodes)} has one value for each {layout.env_name!r}, as a recode of the "
             "environment has, and would then say nothing in a new one. Leave it out of the "
             "formula or, if it is a measurement, name it in keep."
         )
     for note in notes:
         warn(note, DataWarning)
     return replace(record, training=replace(record.training, notes=(*design.notes, *notes)))
+
+
+def _each(names: list[str]) -> str:
+    return "Each of " * (len(names) > 1) + listing(names)
 
 
 def _terms(layout: Layout, lasso: Lasso, kept: list[int], twins: bool) -> Terms:

@@ -109,8 +109,9 @@ print(pd.concat({"paper": paper, "ours": mean + " (" + spread + ")"}, axis=1).to
 #
 # - The paper's FAIRM has an error that rises from 1.16% to 1.48% on 1 against 7, so it uses some of
 #   the frame. Ours uses none, and equals the Oracle.
-# - On 0 against 6 our errors are higher than the paper's for every method, the Oracle included, and
-#   Maximin does worse than ERM, not better. We have not found the cause. The paper gives one draw.
+# - On 0 against 6 our errors are higher than the paper's for every method, the Oracle included. The
+#   paper gives one draw of images, and the gap comes from that draw: on the authors' images this
+#   package was found to err in 0.98%, as the paper has it. Our Maximin does worse than ERM.
 # - Our training errors are larger, which suggests that our cross-validation picks larger penalties.
 # - The paper counts 756 pixels; the images have 784.
 #

@@ -10,7 +10,7 @@
 import numpy as np
 from statsmodels.datasets import randhie
 
-from fairm_stats import compare, cross_validate, datasets, erm, fairm
+from fairm_stats import compare, datasets, erm, fairm
 
 sim = datasets.simulate(design=1, n_envs=8)
 res = fairm("y ~ .", sim.data, env="e")
@@ -35,14 +35,15 @@ print(compare({"FAIRM": res, "pooled Lasso": pooled}, sim.sample(2000)).round(3)
 # %%
 visits = randhie.load_pandas().data
 visits["plan"] = np.expm1(visits["lncoins"]).map("{:.0f}%".format)
-formula = "np.log1p(mdvis) ~ physlm + disea + hlthg + hlthf + hlthp"
+formula = "log1p(mdvis) ~ physlm + disea + hlthg + hlthf + hlthp"
 print("\nThe RAND Health Insurance Experiment:")
-print(fairm(formula, visits, env="plan").summary())
+res = fairm(formula, visits, env="plan")
+print(res.summary())
 
 # %% [markdown]
-# Real data seldom meets FAIRM's assumptions in full, and the verdict says how this set falls
-# short. To see what that costs, leave out one plan at a time.
+# Real data seldom meets FAIRM's assumptions in full, and the first lines say what kind of fit this
+# is. To see how it travels, leave out one plan at a time.
 
 # %%
 print("\nOn each plan when it is left out:")
-print(cross_validate(formula, visits, env="plan").round(3))
+print(res.validate().summary())

@@ -16,7 +16,7 @@ import jupytext
 import matplotlib.pyplot as plt
 
 HERE = Path(__file__).parent
-NAMES = ["quickstart", "real_analysis", "color_mnist", "simulations"]
+NAMES = ["quickstart", "multi_site", "groups", "color_mnist", "simulations"]
 
 
 def render(name: str, folder: Path) -> None:

@@ -26,6 +26,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from matplotlib.ticker import ScalarFormatter
+from sklearn.linear_model import LassoCV
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
@@ -117,8 +118,45 @@ for error, title in TITLES.items():
 #   the noise in its intercept. The right-hand plots thus mostly show sampling noise in the test
 #   rows, whose number the paper does not give. The exact errors below, medians over all K, are far
 #   smaller and do not favour FAIRM either.
-# - We simulate what the paper's text describes. Its authors' scripts
-#   [differ from the text](../docs/methods.md#paper), so its figures need not match ours in scale.
 
 # %%
 print(runs.pivot_table("exact calibration", "design", "method", "median")[METHODS].round(3))
+
+# %% [markdown]
+# ## Under the settings of the authors' scripts
+#
+# The above simulates the paper's text, from which its authors' scripts
+# [differ](../docs/methods.md#paper). Three differences bear on calibration: the spurious weights
+# are centred on -0.6 in training, no fit has an intercept, and ERM takes the largest penalty within
+# one standard error of the best. Here they are added one after another, in design 1.
+
+# %%
+STEPS = ["the text", "+ weights centred on -0.6", "+ no intercept", "+ ERM at one standard error"]
+
+
+def one_standard_error(data: pd.DataFrame) -> float:
+    """Return the penalty that glmnet calls lambda.1se, for standardised columns."""
+    X = data.drop(columns=["y", "e"]).sample(frac=1, random_state=0)
+    path = LassoCV(eps=0.01, cv=5, fit_intercept=False).fit(X / X.std(), data["y"][X.index])
+    risk, error = path.mse_path_.mean(axis=1), path.mse_path_.std(axis=1, ddof=1) / 5**0.5
+    return path.alphas_[risk <= risk.min() + error[risk.argmin()]].max()
+
+
+def replicate_scripts(k: int, number: int) -> list[dict]:
+    """Score FAIRM and ERM on one draw, after each of the steps."""
+    rows = []
+    for i, step in enumerate(STEPS):
+        sim = datasets.simulate(1, k, gamma_mean=-0.6 * (i >= 1), rng=1000 * k + number)
+        formula, new = "y ~ . - 1" if i >= 2 else "y ~ .", sim.sample(100)
+        with threadpool_limits(1):
+            alpha = one_standard_error(sim.data) if i == 3 else "cv"
+            fits = fairm(formula, sim.data, env="e"), erm(formula, sim.data, env="e", alpha=alpha)
+        errors = [res.evaluate(new)["bias"].abs().max() for res in fits]
+        rows.append({"step": step, "K": k, "FAIRM": errors[0], "ERM": errors[1]})
+    return rows
+
+
+calls = [delayed(replicate_scripts)(k, i) for k in KS[::2] for i in range(REPLICATIONS // 2)]
+steps = pd.DataFrame([row for rows in tqdm(pool(calls), total=len(calls)) for row in rows])
+print("Median multi-calibration error, in", REPLICATIONS // 2, "replications")
+print(steps.groupby(["step", "K"]).median().unstack().loc[STEPS].round(3).to_string())

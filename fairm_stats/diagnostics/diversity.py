@@ -97,7 +97,9 @@ def check_diversity(problem: Problem, selection: Selection, names: list[str]) ->
     }
     clear = [names[t] for t, f in failed.items() if f.statistic >= 2 * f.threshold]
     findings, limit = _second_test(problem, selection)
-    grey = [names[t] for t, f in sorted(findings.items()) if f.statistic > limit]
+    grey = [
+        names[t] for t, f in sorted(findings.items()) if f.statistic > limit and t not in failed
+    ]
     support = screened.fit.support
     working = Working.of(moments, lasso.family, support)
     residual_p, *others = working.residual_p_values(support).tolist()

@@ -32,6 +32,9 @@ _CLASS = re.compile(
     re.IGNORECASE,
 )
 _MAX_CLASSES = 20
+# One such label among a few whole numbers is a level: the grades K, 1, 2, or 5, 6, 7p, other.
+_GRADE = re.compile(r"\d*[a-z]|others?", re.IGNORECASE)
+_MAX_GRADES = 8
 _TIDY = {np.dtype(float), np.dtype(np.int64), np.dtype(bool)}
 _MISSING = {"", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "nan", "null"}
 
@@ -136,6 +139,13 @@ def why_not_a_factor(
         and not _DATE.fullmatch(classes[0])
     ):
         return None  # counts with an open or a wider class, such as 0, 1, 2 and 3+
+    if (
+        len(classes) == 1
+        and len(texts) <= _MAX_GRADES
+        and _GRADE.fullmatch(classes[0])
+        and classes[0].lower() not in _MISSING
+    ):
+        return None
     texts = {value: text for value, text in texts.items() if text.lower() not in _MISSING}
     dates = [
         text

@@ -53,6 +53,7 @@ def forest(
             "x",
             color=GREY,
             markersize=2 if many else 5,
+            zorder=1.5,  # behind the fit's own
             label="pooled Lasso",
         )
     below = count - 1 + gap * np.array([1.5, 2.5])

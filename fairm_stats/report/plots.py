@@ -145,6 +145,7 @@ def calibration(
     labels: Sequence[Any],
     response: str,
     env_name: str,
+    bounds: tuple[float, float],
     ax: Axes | None,
 ) -> Figure:
     """Plot a calibration curve per environment; among many, only the clearly worst get a colour."""
@@ -157,7 +158,8 @@ def calibration(
     for e in named:
         x, y, error = curves[e]
         (line,) = ax.plot(x, y, marker="o", markersize=4, label=shorten(labels[e]), zorder=3)
-        ax.errorbar(x, y, 1.96 * error, fmt="none", color=line.get_color(), alpha=0.45, zorder=2.5)
+        reach = np.abs(np.clip([y - 1.96 * error, y + 1.96 * error], *bounds) - y)
+        ax.errorbar(x, y, reach, fmt="none", color=line.get_color(), alpha=0.45, zorder=2.5)
     for i, e in enumerate(worst[len(named) :]):
         label = None if i else f"{len(worst) - len(named)} better ones"
         ax.plot(

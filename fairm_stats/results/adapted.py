@@ -133,8 +133,8 @@ def _summary(
     ]
     header = ["change", "std err", "sure of sign"]
     note = (
-        "std err is the posterior's. Slopes that were 0 may now be used, since this "
-        "environment has labels of its own."
+        "std err is the posterior's. Slopes also move towards their values within the training "
+        "environments, which are taken as known. Those that were 0 may now be used."
     )
     return Summary(
         "Adapted regression results",

@@ -6,6 +6,7 @@ import os
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from fairm_stats._typing import Floats
@@ -240,8 +241,9 @@ class Predictor:
         rows = record.rows(data, env, "plot_calibration")
         parts = groups(rows.sample, rows.sample.linear_predictor(*record.rule))
         curves = [calibration_curve(part, record.family, 20) for part in parts]
+        low, high = record.family.mean(np.array([-np.inf, np.inf]))
         return plots.calibration(
-            curves, rows.env_labels, record.layout.response, self._group_name(env), ax
+            curves, rows.env_labels, record.layout.response, self._group_name(env), (low, high), ax
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:

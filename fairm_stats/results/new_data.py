@@ -78,7 +78,8 @@ class PredictionResults:
                 known.quantiles_within,
             )
         limits = mean[:, None] + np.outer(np.sqrt(variance), quantile_of(quantiles, alpha / 2))
-        return np.maximum(limits, 0) if family is POISSON else limits
+        # A lower limit of 0.01 for a count would shut out all of its zeros.
+        return np.maximum(limits.round(), 0) if family is POISSON else limits
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the predictions with their intervals.

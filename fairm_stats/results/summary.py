@@ -173,7 +173,7 @@ def _coefficients(res: Record, full: bool, title: str) -> Table:
         ]
         for row in shown.itertuples()
     ]
-    notes = more(len(names) - len(rows), ".params", " with smaller |z|")
+    notes = more(len(names) - len(rows), ".params", " that are less clear")
     scale = SCALES[res.layout.family]
     units = "clusters" if "cluster" in res.encoder.roles else "rows"
     notes.append(
@@ -193,7 +193,8 @@ def _coefficients(res: Record, full: bool, title: str) -> Table:
             )
         else:
             notes.append(f"No interval for {which}: {note}.")
-    header = ["column", "coef", "debiased", "std err", "z", "P>|z|", "[0.025", "0.975]"]
+    z = "t" if np.isfinite(shown["df"]).any() else "z"
+    header = ["column", "coef", "debiased", "std err", z, f"P>|{z}|", "[0.025", "0.975]"]
     return Table(title, header, rows, "lrrrrrrr", notes)
 
 

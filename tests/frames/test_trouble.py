@@ -116,7 +116,7 @@ def test_env_may_be_a_level_of_the_index(form):
     assert_allclose(res.evaluate(data.set_index("e")), expected.evaluate(), atol=1e-7)
 
 
-@pytest.mark.parametrize("top", ["3+", ">2", "3 or more", "3-5"])
+@pytest.mark.parametrize("top", ["3+", ">2", "3 or more", "3-5", "7p", "other"])
 def test_counts_with_an_open_class_are_a_factor(top):
     data = sites().assign(children=lambda d: np.array(["0", "1", "2", top])[d.index % 4])
     res = erm("y ~ children", data, "e", alpha=0)

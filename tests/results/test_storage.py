@@ -14,8 +14,9 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from fairm_stats import FAIRM, FAIRMResults, cmi, erm, fairm, load, maximin
 from tests.helpers import clinics, cube, run_python
 
-# Written by the first release. Never write these again: add a folder for a new format.
+# Written by past releases. Never write these again: add a folder for a new format.
 FORMAT_1 = Path(__file__).with_name("format_1")
+FORMAT_2 = Path(__file__).with_name("format_2")
 FORMULA = "y ~ bs(a, df=4) + standardize(b) + cube(c) + s + g"
 FITS = {
     "auto": partial(fairm, FORMULA),
@@ -228,3 +229,17 @@ def test_format_1_says_to_refit_for_what_it_lacks_and_can_be_saved_again(name, p
         for call in (res.cov_params, res.plot_tradeoff):
             with pytest.raises(ValueError, match=r"format 1.*refit"):
                 call()
+
+
+@pytest.mark.parametrize("name", ["gaussian", "binomial", "poisson", "adapted"])
+def test_opens_format_2(name):
+    res, new = load(FORMAT_2 / f"{name}.json"), pd.read_csv(FORMAT_2 / "predictions.csv")
+    assert_allclose(res.predict(new), new[name], rtol=1e-10)
+    upper = res.get_prediction(new).summary_frame()["mean_ci_upper"]
+    assert_allclose(upper, new[f"{name}_upper"], rtol=1e-8)
+    assert res.check_shift(new.drop(columns="e").assign(x=new.x + 20))["flagged"].any()
+    assert "results" in str(res.summary())
+    if name != "adapted":
+        assert_allclose(np.sqrt(np.diag(res.cov_params())), res.bse.dropna())
+        high = new.drop(columns="e").assign(y=1 if name == "binomial" else 50)
+        assert res.adapt(high).predict(new).mean() > new[name].mean()

@@ -60,7 +60,7 @@ def test_the_numbers_are_those_of_the_data():
 def test_hidden_rows_are_counted():
     res = fairm("y ~ .", datasets.simulate(p=40).data, "e", alpha=0)
     short, full = (set(rows_of(res.summary(full=full))) for full in (False, True))
-    hidden = re.search(r"and (\d+) more with smaller \|z\|: see \.params", prose(res.summary()))
+    hidden = re.search(r"and (\d+) more that are less clear: see \.params", prose(res.summary()))
     assert int(hidden[1]) == len(set(res.selected) - short) > 0
     assert full >= set(res.selected)
 

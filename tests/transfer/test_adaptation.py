@@ -194,3 +194,13 @@ def test_the_frame_of_intervals():
     assert_series_equal(table["mean"], res.predict(new), check_names=False)
     assert table.loc["c"].isna().all()
     assert table.dropna().eval("0 <= mean_ci_lower <= mean <= mean_ci_upper <= 1").all()
+
+
+def test_intervals_for_rare_counts_hold_their_zeros():
+    data = sites("poisson", level=0.3).assign(
+        y=lambda d: np.random.default_rng(0).binomial(d.y, 0.1)
+    )
+    site = data.query("e == 0")
+    res = fairm("y ~ .", data.query("e > 0"), "e", family="poisson").adapt(site[:20])
+    low, high = res.get_prediction(site).conf_int(obs=True, alpha=0.1).T
+    assert site.y.between(low, high).mean() > 0.88
