@@ -32,7 +32,7 @@ from tqdm import tqdm
 
 from fairm_stats import datasets, erm, fairm, maximin
 
-REPLICATIONS = 2 if os.environ.get("FAIRM_QUICK") else 200
+REPLICATIONS = 2 if os.environ.get("FAIRM_QUICK") else 60
 KS = [4, 6, 8, 10, 12]
 METHODS = ["FAIRM", "Algorithm 1", "ERM", "Maximin", "Oracle"]
 
@@ -156,7 +156,7 @@ def replicate_scripts(k: int, number: int) -> list[dict]:
     return rows
 
 
-calls = [delayed(replicate_scripts)(k, i) for k in KS[::2] for i in range(REPLICATIONS // 2)]
+calls = [delayed(replicate_scripts)(k, i) for k in KS[::2] for i in range(REPLICATIONS)]
 steps = pd.DataFrame([row for rows in tqdm(pool(calls), total=len(calls)) for row in rows])
-print("Median multi-calibration error, in", REPLICATIONS // 2, "replications")
+print("Median multi-calibration error")
 print(steps.groupby(["step", "K"]).median().unstack().loc[STEPS].round(3).to_string())

@@ -152,7 +152,7 @@ class _NewtonStep:
         basis, self.inverse = fitted @ whiten, whiten @ whiten.T
         self.duals, self.loadings = basis @ whiten.T, fitted.T @ table
         self.lengths = _squared_lengths(table)
-        table -= self.duals @ self.loadings
+        table -= (self.loadings.T @ self.duals.T).T  # in the table's own memory order
         self.rest, self.rest_lengths = table, _squared_lengths(table)
         left = self.residuals - basis @ (self.residuals @ basis)
         kurtosis = (

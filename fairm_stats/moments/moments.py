@@ -119,9 +119,9 @@ def in_memory(sample: Sample, fold: Ints, unequal: bool = False) -> Moments:
     """Return the moments of a sample's design columns, indicators and response."""
     blocks, env, n_envs = sample.blocks, sample.env, int(sample.env.max()) + 1
     width = sum(block.shape[1] for block in blocks)
-    if sample.weights is not None or len(env) < 4 * (n_envs + N_FOLDS) * width:
+    if sample.weights is not None or len(env) < (n_envs + N_FOLDS) * width:
         return _RowMoments(sample, fold, unequal)
-    scaling = Scaling.over(blocks, env, n_envs)  # the sums are much smaller than the rows
+    scaling = Scaling.over(blocks, env, n_envs)  # the sums are smaller than the rows
     return _SummedMoments(scaling, Sums.over(blocks, env, fold, scaling), sample, fold, unequal)
 
 

@@ -78,8 +78,9 @@ class PredictionResults:
                 known.quantiles_within,
             )
         limits = mean[:, None] + np.outer(np.sqrt(variance), quantile_of(quantiles, alpha / 2))
-        # A lower limit of 0.01 for a count would shut out all of its zeros.
-        return np.maximum(limits.round(), 0) if family is POISSON else limits
+        if family is POISSON:  # a lower limit of 0.01 would shut out all the zeros
+            return np.where(limits < [0.5, 0], 0, limits)
+        return limits
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the predictions with their intervals.
