@@ -98,7 +98,7 @@ def times(name: str, mnist: str | None) -> dict[str, float]:
         if CASES[name][2]:
             X, y = data.drop(columns=["y", "e"]).to_numpy(float), data["y"].to_numpy(float)
             row["X'X"] = timed(np.matmul, X.T, X)[0]
-            if family == "gaussian":
+            if family == "gaussian" and name != "very wide":  # there it takes minutes
                 row["LassoCV"] = timed(LassoCV(cv=5).fit, X, y)[0]
             row["cv.glmnet"] = glmnet_seconds(X, y, family)
         rows.append(row)

@@ -108,7 +108,7 @@ print(pd.concat({"paper": paper, "ours": mean + " (" + spread + ")"}, axis=1).to
 # From the full MNIST, our results differ from the paper's in these ways:
 #
 # - The paper's FAIRM has an error that rises from 1.16% to 1.48% on 1 against 7, so it uses some of
-#   the frame. Ours uses none, and equals the Oracle.
+#   the frame. Ours uses none, and is level with the Oracle.
 # - On 0 against 6 our errors are higher than the paper's for every method, the Oracle included. The
 #   paper gives one draw of images, and the gap comes from that draw: on the authors' images this
 #   package was found to err in 0.98%, as the paper has it. Our Maximin does worse than ERM.

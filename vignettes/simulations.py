@@ -151,12 +151,20 @@ def replicate_scripts(k: int, number: int) -> list[dict]:
         with threadpool_limits(1):
             alpha = one_standard_error(sim.data) if i == 3 else "cv"
             fits = fairm(formula, sim.data, env="e"), erm(formula, sim.data, env="e", alpha=alpha)
-        errors = [res.evaluate(new)["bias"].abs().max() for res in fits]
-        rows.append({"step": step, "K": k, "FAIRM": errors[0], "ERM": errors[1]})
+        for method, res in zip(["FAIRM", "ERM"], fits, strict=True):
+            gaps = res.evaluate(new)["bias"].abs()
+            errors = {"all environments": gaps.max(), "the three unseen": gaps.iloc[k:].max()}
+            rows.append({"step": step, "K": k, "method": method} | errors)
     return rows
 
 
 calls = [delayed(replicate_scripts)(k, i) for k in KS[::2] for i in range(REPLICATIONS)]
 steps = pd.DataFrame([row for rows in tqdm(pool(calls), total=len(calls)) for row in rows])
-print("Median multi-calibration error")
-print(steps.groupby(["step", "K"]).median().unstack().loc[STEPS].round(3).to_string())
+for scope in ("all environments", "the three unseen"):
+    medians = steps.pivot_table(scope, "step", ["K", "method"], "median").loc[STEPS]
+    print(f"Median multi-calibration error, over {scope}", medians.round(3).to_string(), sep="\n")
+
+# %% [markdown]
+# Over all environments the settings do not give FAIRM a steady lead, since ERM's smaller residuals in
+# the training environments lower its sampling noise there. Over the unseen ones they do, mostly
+# through the centring of the weights.
