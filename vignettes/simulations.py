@@ -165,6 +165,6 @@ for scope in ("all environments", "the three unseen"):
     print(f"Median multi-calibration error, over {scope}", medians.round(3).to_string(), sep="\n")
 
 # %% [markdown]
-# Over all environments the settings do not give FAIRM a steady lead, since ERM's smaller residuals in
+# Over all environments the settings give FAIRM no steady lead, as ERM's smaller residuals in
 # the training environments lower its sampling noise there. Over the unseen ones they do, mostly
 # through the centring of the weights.

@@ -20,8 +20,7 @@ class Quadratic(Problems):
     def __init__(self, moments: Moments, columns: Ints, free: int, intercept: bool) -> None:
         self.moments, self.columns = moments, columns
         self.unit = float(np.sqrt(moments.scaling.variance[-1]))
-        # In wide data each step costs more than all before it, so none is taken on trust.
-        self.batch = 100 if len(columns) <= FEW_COLUMNS else 2 if len(columns) < moments.n else 1
+        self.batch = 100 if len(columns) <= FEW_COLUMNS else 2
         self.sizes = np.maximum(leave_out(moments.fold_sizes), 1e-12)
         self.means = leave_out(moments.fold_sums) / self.sizes[:, None]
         # The point that each fit passes through: its training means, or the data's own zero.
