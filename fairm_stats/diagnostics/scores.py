@@ -198,7 +198,7 @@ def measures_of_fit(lasso: Lasso, fit: Fit, constant: bool) -> dict[str, float]:
         deviance = float(moments.sizes @ risks) / moments.n
         null = lasso.null_risk + (not constant) * moments.scaling.mean[-1] ** 2
         n, logs = (int(moments.n), 0) if moments.sampled else (n, np.log(weights).sum())
-        llf = (logs - n * np.log(2 * np.pi * np.e * max(deviance, 1e-300))) / 2
+        llf = (logs - n - n * np.log(2 * np.pi * max(deviance, 1e-300))) / 2
     else:
         deviance = float(np.mean(weights * family.deviance(y, lasso.eta(fit))))
         null, llf = lasso.null_risk * (2 if family is BINOMIAL else 1), -n * deviance / 2
