@@ -27,6 +27,7 @@ from fairm_stats.options import Options, paper_constants
 from fairm_stats.results.record import FAIRM_METHODS, Record, Training
 from fairm_stats.screen.response import screened_moments
 from fairm_stats.screen.terms import Terms
+from fairm_stats.transfer.shift import effective_rows
 from fairm_stats.wording import listing
 
 _Constants = dict[str, Constant]
@@ -150,7 +151,7 @@ def _paper(design: Design, options: Options) -> tuple[Problem, Selection]:
             "cluster has no meaning for method='paper', whose thresholds are for independent rows. "
             "Use method='auto' or 'strict'."
         )
-    size = round(first.row_weights.sum() ** 2 / (first.row_weights**2).sum())
+    size = round(effective_rows(first.row_weights, None))
     constants = paper_constants(options, len(layout.columns), len(layout.env_labels), size)
     if share := constants["split"].value:
         held_out = paper.held_out_rows(first, share, options.seed)
@@ -198,7 +199,7 @@ def _cmi(options: Options, problem: Problem) -> tuple[Ints, _Constants]:
             "uses none. erm() fits all columns regardless.",
             EmptyInvariantSetWarning,
         )
-    search = "all sets" if terms.holding(terms.fitted).sum() <= cmi.MAX_EXACT else "greedy search"
+    search = "all sets" if terms.usable.sum() <= cmi.MAX_EXACT else "greedy search"
     return terms.to_fit(chosen), {
         "sig_level": Constant(
             options.sig_level, "level of Chow's test for one regression everywhere"

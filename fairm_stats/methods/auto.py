@@ -9,8 +9,6 @@ second kind shows in the residuals.
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from fairm_stats._typing import Mask
 from fairm_stats.methods.selection import Candidate, Constant, Problem, Selection
 from fairm_stats.methods.strict import strict
@@ -96,14 +94,11 @@ def _search(fits: Regressions) -> Iterator[TermSet]:
 
 
 def _failed(problem: Problem, selection: Selection) -> Mask:
-    return problem.terms.holding(problem.terms.fitted) & ~selection.screened.terms
+    return problem.terms.usable & ~selection.screened.terms
 
 
 def _pooled(problem: Problem) -> Candidate:
-    fitted = problem.terms.fitted
-    return Candidate(
-        problem.terms.holding(fitted), "pooled set", problem.lasso.fit(np.flatnonzero(fitted))
-    )
+    return Candidate(problem.terms.usable, "pooled set", problem.pooled_fit())
 
 
 def _widened(tradeoff: Tradeoff, chosen: TermSet, origin: str) -> Candidate:

@@ -16,10 +16,10 @@ _MAX_GREEDY = 50
 def cmi(problem: Problem, sig_level: float) -> tuple[Mask, float]:
     """Return the set of least residual variance that passes Chow's test, and its p-value."""
     terms = problem.terms
-    pool = np.flatnonzero(terms.holding(terms.fitted) & ~terms.kept)
+    pool = np.flatnonzero(terms.usable & ~terms.kept)
     exact = len(pool) <= MAX_EXACT
     if not exact:
-        pool = terms.heaviest(problem.lasso.fit(np.flatnonzero(terms.fitted)).coef)
+        pool = terms.heaviest(problem.pooled_fit().coef)
         pool = pool[~terms.kept[pool]][:_MAX_GREEDY]
     working = Working.of(
         problem.moments, problem.lasso.family, terms.to_fit(terms.mark(pool) | terms.kept)

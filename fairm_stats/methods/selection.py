@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from fairm_stats._typing import Mask
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Fit
@@ -18,6 +20,10 @@ class Problem:
     lasso: Lasso
     moments: Moments
     terms: Terms
+
+    def pooled_fit(self) -> Fit:
+        """Return the Lasso on every usable column."""
+        return self.lasso.fit(np.flatnonzero(self.terms.fitted))
 
 
 class Constant(NamedTuple):

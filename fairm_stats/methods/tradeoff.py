@@ -51,13 +51,12 @@ class Tradeoff:
     def of(cls, problem: Problem, strict: Candidate) -> "Tradeoff":
         """Choose the further terms: all, or else those that failed, or else their heaviest."""
         terms, passed = problem.terms, strict.terms
-        usable = terms.holding(terms.fitted)
-        base = usable & (terms.holding(strict.fit.support) | terms.kept)
-        further = np.flatnonzero(usable & ~base)
+        base = terms.usable & (terms.holding(strict.fit.support) | terms.kept)
+        further = np.flatnonzero(terms.usable & ~base)
         if len(further) > _MAX_FURTHER:
             further = further[~passed[further]]
         if len(further) > _MAX_FURTHER:
-            further = terms.heaviest(problem.lasso.fit(np.flatnonzero(terms.fitted)).coef)
+            further = terms.heaviest(problem.pooled_fit().coef)
             further = further[~passed[further]][:_MAX_FURTHER]
         return cls(problem, passed, base, further, base)
 

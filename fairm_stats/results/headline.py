@@ -71,9 +71,9 @@ def _left_out(record: Record, dropped: pd.DataFrame) -> str:
 
 def _cost(record: Record, training: Training) -> str:
     assert training.selection is not None
-    lasso, terms = training.problem.lasso, training.problem.terms
+    lasso = training.problem.lasso
     own = training.fit.risk if record.method != "paper" else lasso.fit(training.allowed).risk
-    cost = own / lasso.fit(np.flatnonzero(terms.fitted)).risk - 1
+    cost = own / training.problem.pooled_fit().risk - 1
     break_even = record.tradeoff.of_candidate(training.selection.winner).break_even
     if break_even == 1 or cost < 0.005:
         return "None beyond chance: on data like these it predicts as well as a pooled Lasso."

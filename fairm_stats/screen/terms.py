@@ -81,6 +81,11 @@ class Terms:
         """The number of terms."""
         return int(self.of.max()) + 1
 
+    @property
+    def usable(self) -> Mask:
+        """The terms with a column that a fit may use."""
+        return self.holding(self.fitted)
+
     def holding(self, columns: Ints | Mask) -> Mask:
         """Mark the terms that hold any of `columns`."""
         return np.bincount(self.of[columns], minlength=self.count) > 0
