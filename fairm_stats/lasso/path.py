@@ -14,6 +14,13 @@ ALL_ROWS = slice(-1, None)  # the last problem, after those of the training fold
 FEW_COLUMNS = 40  # up to here, all columns are in the working set from the start
 _STEP = 0.8  # the ratio of successive penalties
 _MAX_ENTRANTS = 400  # at a time, since a working set's Gram matrices grow with its square
+# Where the classes are all but separable, a faint column can matter only at penalties far below a
+# path's usual end. So the path goes on while each step lowers the held-out risk by a share
+# `_STILL_FALLING`. Separable data would go on for ever: it ends once a share `_NEXT_TO_NO_RISK` of
+# the first risk is left, or at a share `_DEEPEST` of the first penalty.
+_STILL_FALLING = 1e-3
+_NEXT_TO_NO_RISK = 1e-3
+_DEEPEST = 1e-7
 _RELAXATIONS = np.linspace(0, 1, 5)
 
 
@@ -66,12 +73,14 @@ class Problems(ABC):
         are not penalised, come first in both.
     coefs, pull : ndarray
         The latest solutions on the working set, and there the absolute gradient of every column.
-    unit, depth, batch
-        The unit of coefficients and penalties; the last penalty of a path over its first; and the
-        number of penalties to solve at once.
+    unit, batch
+        The unit of coefficients and penalties, and the number of penalties to solve at once.
+    depth, deepest
+        The last penalty of a path over its first: as a rule, and if the risk is still falling.
     """
 
-    unit, depth, batch = 1.0, 1e-3, 1
+    unit, batch = 1.0, 1
+    depth, deepest = 1e-3, _DEEPEST
 
     def __init__(self, count: int, width: int, free: int) -> None:
         self.width, self.solver = width, Solver(free)
@@ -135,9 +144,9 @@ def cross_validate(problems: Problems, n: float, alpha: float | None, relax: boo
     With `relax` the fit is a mix of the Lasso and least squares on its support, and the mix is
     cross-validated with the penalty.
     """
-    grid = problems.largest_penalty * _STEP ** np.arange(
-        int(np.log(problems.depth) / np.log(_STEP)) + 1
-    )
+    usual_steps = _steps_to(problems.depth)
+    steps = _steps_to(problems.deepest) if alpha is None else usual_steps
+    grid = problems.largest_penalty * _STEP ** np.arange(steps)
     grid[0] *= 1.001  # so that an inexact gradient cannot let a column in
     if alpha is not None:
         goal = alpha / problems.unit
@@ -154,6 +163,8 @@ def cross_validate(problems: Problems, n: float, alpha: float | None, relax: boo
         starts.extend(coefs[-1].T)
         if alpha is None and _has_turned_up(risks[:, 0], n):
             break
+        if alpha is None and len(risks) >= usual_steps and not _is_still_falling(risks[:, 0]):
+            break
     step, mix = len(grid) - 1, 0
     if alpha is None:
         # The relaxed risk is flat while the support stays the same: ties go to the first.
@@ -164,6 +175,16 @@ def cross_validate(problems: Problems, n: float, alpha: float | None, relax: boo
     problems.solve(grid[step : step + 1], ALL_ROWS, final=True)
     chosen = grid[step] * problems.unit if alpha is None else alpha
     return problems.fit(chosen, relaxations[mix], risks[step, mix])
+
+
+def _steps_to(depth: float) -> int:
+    """Count the penalties from the largest down to a share `depth` of it."""
+    return int(np.log(depth) / np.log(_STEP)) + 1
+
+
+def _is_still_falling(risks: Floats) -> bool:
+    """Say whether the last step lowered the risk, and some is left to remove."""
+    return bool(_NEXT_TO_NO_RISK * risks[0] < risks[-1] < (1 - _STILL_FALLING) * risks[-2])
 
 
 def _has_turned_up(risks: Floats, n: float) -> bool:

@@ -15,7 +15,7 @@ _PATH_TOLERANCE = 1e-6
 class Quadratic(Problems):
     """Least squares on standardised `columns`, of which the first `free` are not penalised."""
 
-    depth = 1e-4
+    depth = deepest = 1e-4
 
     def __init__(self, moments: Moments, columns: Ints, free: int, intercept: bool) -> None:
         self.moments, self.columns = moments, columns

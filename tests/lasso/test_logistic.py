@@ -123,3 +123,21 @@ def test_a_single_event_leaves_a_fold_without_any_and_still_fits():
     X, score, _ = regression(100, 4)
     res = pooled(X, score == score.max(), "cv")
     assert res.predict().mean() == pytest.approx(0.01, rel=1e-4)
+
+
+def test_the_path_goes_on_while_the_held_out_risk_is_falling():
+    """The class is the difference of two all but equal columns, which needs a tiny penalty."""
+    rng = seeded()
+    side = rng.choice([-1, 1], 1500)
+    bold = side * rng.choice([1, -1], 1500, p=[0.95, 0.05]) + rng.normal(0, 0.3, 1500)
+    X = np.column_stack([bold + 0.015 * (side + rng.normal(0, 0.3, 1500)), bold])
+    assert np.mean(pooled(X, side > 0, "cv").resid ** 2) < 0.005
+
+
+def test_the_path_ends_once_separable_data_has_next_to_no_risk():
+    X, _, _ = regression(600, 3)
+    y = X[:, 0] > np.median(X[:, 0])
+    X[:, 0] += 5 * y
+    res = pooled(X, y, "cv")
+    assert res.converged
+    assert 1e-5 < res.tuning.loc["alpha", "value"] < 1e-3
