@@ -42,6 +42,18 @@ def sites(family="gaussian", k=6, n=200, *, level=0.0, slope=0.0, follow_up=Fals
     return data.assign(y=respond(family, eta.to_numpy(), rng))
 
 
+def hospitals(family="gaussian", k=6, n=600, *, links=(0.2, 1.4), seed=0):
+    """Return sites in which everything varies a little, and s reflects y by evenly spaced links."""
+    rng, e = np.random.default_rng(seed), np.repeat(np.arange(k), n)
+    X = rng.normal(size=(k * n, 4)) * rng.uniform(0.8, 1.25, (k, 4))[e]
+    X += rng.normal(0, 0.5, (k, 4))[e]
+    slopes = np.array([0.6, -0.5, 0.4, 0]) + rng.normal(0, 0.05, (k, 4))
+    eta = (X * slopes[e]).sum(axis=1) + rng.normal(0, 0.2, k)[e]
+    y = respond(family, eta * {"gaussian": 1, "binomial": 1.5, "poisson": 0.6}[family], rng)
+    s = np.linspace(*links, k)[e] * (y - y.mean()) / y.std() + rng.normal(size=k * n)
+    return pd.DataFrame(X, columns=[*"abcd"]).assign(s=s, y=y, e=e)
+
+
 def cube(x):
     return x**3
 

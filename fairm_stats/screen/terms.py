@@ -30,6 +30,8 @@ class Terms:
         The terms that the user keeps, whatever the screen finds.
     of_environments : ndarray of bool
         The terms that vary, but only between environments.
+    named : ndarray of bool
+        The terms that the user names as proxies, and those that repeat them.
     """
 
     of: Ints
@@ -38,6 +40,7 @@ class Terms:
     twin: Ints
     kept: Mask
     of_environments: Mask
+    named: Mask
 
     @classmethod
     def find(
@@ -48,6 +51,7 @@ class Terms:
         *,
         twins: bool,
         kept: Iterable[int] = (),
+        named: Iterable[int] = (),
     ) -> "Terms":
         """Set aside constant columns and, with `twins`, columns that repeat another."""
         of = np.concatenate([design, indicators]).astype(np.intp)
@@ -61,6 +65,8 @@ class Terms:
             np.bincount(of, varies) > 0
         )
         varies[: len(design)] &= twin < 0
+        is_named = np.isin(np.arange(len(is_kept)), list(named))
+        is_named[design[twin[is_named[design] & (twin >= 0)]]] = True
         return cls(
             of,
             varies & in_design,
@@ -68,6 +74,7 @@ class Terms:
             twin,
             is_kept,
             between,
+            is_named,
         )
 
     def without(self, terms: Mask) -> "Terms":

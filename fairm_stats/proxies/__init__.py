@@ -1,0 +1,1 @@
+"""Proxies: terms that reflect the response through a link that differs among environments."""
