@@ -23,6 +23,7 @@ def fairm(
     exposure: Any = None,
     cluster: Any = None,
     keep: Any = None,
+    proxies: Any = None,
     shift: float | None = None,
     sig_level: float | None = None,
     c0: float | None = None,
@@ -48,8 +49,9 @@ def fairm(
         The column whose values are the environments; several columns, for their combinations; or
         a label for each row.
     method : {"auto", "strict", "paper"}, default "auto"
-        "strict" enforces FAIRM's constraints by calibrated tests. "auto" does too, but re-admits
-        columns where the data does not suit FAIRM, and says so. "paper" is Algorithm 1.
+        "strict" enforces FAIRM's constraints by calibrated tests. "auto" finds the proxies, which
+        reflect the response through a link that differs among environments, and leaves out those
+        alone unless the data suits "strict". "paper" is Algorithm 1.
     family : {"gaussian", "binomial", "poisson"} or statsmodels family, default "gaussian"
         Linear, logistic or log-linear regression. Counts may be overdispersed.
     weights : str or array, optional
@@ -62,9 +64,12 @@ def fairm(
         screen and the standard errors allow for them.
     keep : list of str, optional
         Terms that are neither dropped nor penalised, such as a randomised treatment.
+    proxies : list of str, optional
+        Terms known to be proxies. They are left out whatever that costs, and so is any term made
+        from them. The search goes on among the rest. Not for "paper".
     shift : float, default 5.5
-        For "auto": how many times as much new environments may differ as those seen. With 1, the
-        fit is the pooled Lasso.
+        For "auto": how many times as much new environments may differ as those seen. Proxies are
+        left out if their break-even is below it. With 1, the fit is the pooled Lasso.
     sig_level : float, default 0.05
         The chance that the screen drops anything when nothing varies. Not for "paper".
     c0 : float, default 2, and more below 10 columns
@@ -121,6 +126,7 @@ def fairm(
     return model.fit(
         method,
         keep=keep,
+        proxies=proxies,
         shift=shift,
         sig_level=sig_level,
         c0=c0,

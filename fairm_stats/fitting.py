@@ -11,6 +11,7 @@ from fairm_stats.diagnostics.leaks import copies_of_response, recodes_of_environ
 from fairm_stats.exceptions import ConvergenceWarning, DataWarning, EmptyInvariantSetWarning, warn
 from fairm_stats.formula.build import Design
 from fairm_stats.formula.encoder import Encoder, Layout
+from fairm_stats.formula.lookup import kept_terms, proxy_terms
 from fairm_stats.formula.parse import columns_of
 from fairm_stats.formula.partitioned import Partitioned, in_memory
 from fairm_stats.lasso.families import FAMILIES
@@ -47,7 +48,7 @@ def fit(design: Design | Partitioned, options: Options) -> Record:
         )
     if method == "strict":
         return _of_selection(design, options, problem, strict(problem, options.sig_level))
-    allowed = np.flatnonzero(problem.terms.fitted)
+    allowed = problem.terms.to_fit(~problem.terms.named)
     if method == "maximin":
         found, constants = _maximin(in_memory(design, method), options, problem)
     else:
@@ -58,7 +59,9 @@ def fit(design: Design | Partitioned, options: Options) -> Record:
 
 
 def _problem(design: Design | Partitioned, options: Options, part: Sample | None = None) -> Problem:
-    layout, kept = design.encoder.layout, design.encoder.find_terms(options.keep)
+    layout = design.encoder.layout
+    kept = kept_terms(design.encoder, options.keep)
+    named = proxy_terms(design.encoder, options.proxies)
     columns = tuple(np.flatnonzero(np.isin(layout.terms, kept)).tolist())
     objective = Objective(options.alpha, FAMILIES[layout.family], layout.intercept, columns)
     if isinstance(design, Design):
@@ -68,7 +71,7 @@ def _problem(design: Design | Partitioned, options: Options, part: Sample | None
         lasso = Lasso(
             partitioned_moments(design.map, design.counts, width, options.seed), objective
         )
-    terms = _terms(layout, lasso, kept, twins=layout.intercept and options.method != "paper")
+    terms = _terms(layout, lasso, kept, named, twins=layout.intercept and options.method != "paper")
     if options.method in FAIRM_METHODS:
         recodes = _recodes(design.encoder, lasso, terms) & ~terms.kept
         factors = {v.name for v in design.encoder.variables if v.levels} if recodes.any() else ()
@@ -77,9 +80,20 @@ def _problem(design: Design | Partitioned, options: Options, part: Sample | None
                 t for t in np.flatnonzero(recodes).tolist() if layout.term_names[t] in factors
             )
         )
+    _check_proxies(layout, terms)
     if isinstance(design, Design) and options.method not in ("erm", "maximin"):
         return Problem(lasso, screened_moments(part or design.sample, lasso), terms)
     return Problem(lasso, lasso.moments, terms)
+
+
+def _check_proxies(layout: Layout, terms: Terms) -> None:
+    if both := [layout.term_names[term] for term in np.flatnonzero(terms.kept & terms.named)]:
+        raise ValueError(
+            f"{_each(both)} is in keep, but is also in proxies, or is made from or repeats a term "
+            "there. A term cannot be both kept and left out: remove it from one of them."
+        )
+    if terms.named.any() and not (terms.usable & ~terms.named).any():
+        raise ValueError("proxies leaves no term to predict with. Name fewer, or add predictors.")
 
 
 def _recodes(encoder: Encoder, lasso: Lasso, terms: Terms) -> Mask:
@@ -122,7 +136,7 @@ def _each(names: list[str]) -> str:
     return "Each of " * (len(names) > 1) + listing(names)
 
 
-def _terms(layout: Layout, lasso: Lasso, kept: list[int], twins: bool) -> Terms:
+def _terms(layout: Layout, lasso: Lasso, kept: list[int], named: list[int], twins: bool) -> Terms:
     scaling = lasso.moments.scaling
     if scaling.constant[-1]:
         raise ValueError(f"The response {layout.response!r} is constant in the rows to fit.")
@@ -141,7 +155,7 @@ def _terms(layout: Layout, lasso: Lasso, kept: list[int], twins: bool) -> Terms:
             "intercept. Remove '- 1' from the formula to fit a proper one."
         )
     design, indicators = np.array(layout.terms), np.array(layout.indicator_terms)
-    return Terms.find(lasso.moments, design, indicators, twins=twins, kept=kept)
+    return Terms.find(lasso.moments, design, indicators, twins=twins, kept=kept, named=named)
 
 
 def _paper(design: Design, options: Options) -> tuple[Problem, Selection]:
@@ -255,8 +269,14 @@ def _record(
 
 
 def refit(options: Options, design: Design, method: str) -> Record:
-    """Run any method with the options of an earlier fit."""
-    return fit(design, replace(options, method=method))
+    """Run any method with the options of an earlier fit.
+
+    The pooled Lasso uses named proxies too. One environment allows no screen, so there any other
+    method is a Lasso without them.
+    """
+    if method == "erm":
+        return fit(design, replace(options, method=method, proxies=()))
+    return fit(design, replace(options, method=method if len(design.sizes) > 1 else "erm"))
 
 
 def _describe_penalty(options: Options, found: Fit) -> _Constants:

@@ -163,6 +163,7 @@ class FAIRM:
         method: str = "auto",
         *,
         keep: Any = None,
+        proxies: Any = None,
         shift: float | None = None,
         sig_level: float | None = None,
         c0: float | None = None,
@@ -177,7 +178,7 @@ class FAIRM:
 
         Parameters
         ----------
-        method, keep, shift, sig_level, c0, rho_m, rho_d, split, alpha, rng, progress
+        method, keep, proxies, shift, sig_level, c0, rho_m, rho_d, split, alpha, rng, progress
             As in `fairm`.
 
         Returns
@@ -188,12 +189,16 @@ class FAIRM:
         options.one_of("method", method, ("auto", "strict", "paper"))
         of_paper = {"c0": c0, "rho_m": rho_m, "rho_d": rho_d, "split": split}
         if method == "paper":
-            options.refuse(method, "method='auto' or 'strict'", sig_level=sig_level)
+            options.refuse(
+                method, "method='auto' or 'strict'", sig_level=sig_level, proxies=proxies
+            )
         else:
             options.refuse(method, "method='paper'", **of_paper)
         if method != "auto":
             options.refuse(method, "method='auto'", shift=shift)
-        chosen = options.Options.checked(method, alpha, rng, sig_level, keep, shift, **of_paper)
+        chosen = options.Options.checked(
+            method, alpha, rng, sig_level, keep, shift, proxies, **of_paper
+        )
         return run(self._design or in_memory(None, "fit"), chosen, progress, self)
 
 

@@ -25,6 +25,7 @@ class Options:
     seed: int
     sig_level: float = 0.05
     keep: tuple[Any, ...] = ()
+    proxies: tuple[Any, ...] = ()
     c0: Any = None
     rho_m: Any = None
     rho_d: Any = None
@@ -41,14 +42,14 @@ class Options:
         sig_level: Any = None,
         keep: Any = None,
         shift: Any = None,
+        proxies: Any = None,
         **more: Any,
     ) -> "Options":
         """Read the user's arguments."""
         if shift is not None:
             more["shift"] = _number("shift", shift, lambda s: s >= 1, "a number from 1 up")
-        return cls(
-            method, _penalty(alpha), seed(rng), _level(sig_level), _terms_named(keep), **more
-        )
+        named = _terms_named("keep", keep), _terms_named("proxies", proxies)
+        return cls(method, _penalty(alpha), seed(rng), _level(sig_level), *named, **more)
 
 
 def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
@@ -84,12 +85,13 @@ def family_name(family: Any, exposure: Any = None) -> str:
     return family
 
 
-def _terms_named(keep: Any) -> tuple[Any, ...]:
-    if keep is None or isinstance(keep, str):
-        return () if keep is None else (keep,)
-    if not isinstance(keep, Iterable):
-        raise ValueError(f"keep must be a list of terms, such as ['treatment'], not {keep!r}.")
-    return tuple(keep)
+def _terms_named(option: str, terms: Any) -> tuple[Any, ...]:
+    if terms is None or isinstance(terms, str):
+        return () if terms is None else (terms,)
+    if not isinstance(terms, Iterable) or getattr(terms, "ndim", 1) != 1:
+        given = "a table" if isinstance(terms, Iterable) else repr(terms)
+        raise ValueError(f"{option} must be a list of terms, such as ['treatment'], not {given}.")
+    return tuple(terms)
 
 
 def _penalty(alpha: Any) -> float | str:

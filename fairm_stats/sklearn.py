@@ -31,6 +31,7 @@ class _Base(BaseEstimator):
         method: str = "auto",
         *,
         keep: Any = None,
+        proxies: Any = None,
         shift: float | None = None,
         sig_level: float | None = None,
         c0: float | None = None,
@@ -42,6 +43,7 @@ class _Base(BaseEstimator):
     ) -> None:
         self.method = method
         self.keep = keep
+        self.proxies = proxies
         self.shift = shift
         self.sig_level = sig_level
         self.c0 = c0
@@ -109,7 +111,8 @@ class _Base(BaseEstimator):
         env = env.reset_index(drop=True) if isinstance(env, pd.Series | pd.DataFrame) else env
         options = self.get_params()
         options.pop("family", None)
-        options["keep"] = self._kept(names)
+        options["keep"] = self._terms(self.keep, names)
+        options["proxies"] = self._terms(self.proxies, names)
         given = {
             "weights": sample_weight,
             "offset": offset,
@@ -126,14 +129,16 @@ class _Base(BaseEstimator):
         self.results_ = model.fit(**options, rng=rng)
         return self
 
-    def _kept(self, names: list[str]) -> Any:
-        """Name the columns to keep, which are given by their own names or by position."""
-        if not np.iterable(self.keep) or isinstance(self.keep, str):
-            return self.keep
+    def _terms(self, columns: Any, names: list[str]) -> Any:
+        """Give the `names` of some columns, which come by their own names or by position."""
+        if isinstance(columns, str):
+            columns = [columns]
+        if not np.iterable(columns):
+            return columns
         known = dict(zip(getattr(self, "feature_names_in_", ()), names, strict=False)) | dict(
             enumerate(names)
         )
-        return [known.get(column, column) for column in self.keep]
+        return [known.get(column, column) for column in columns]
 
     def _read_response(self, y: Any) -> tuple[Any, Any]:
         raise NotImplementedError
@@ -154,8 +159,8 @@ class FAIRMRegressor(RegressorMixin, _Base):
 
     Parameters
     ----------
-    method, keep, shift, sig_level, c0, rho_m, rho_d, split, alpha
-        As in `fairm_stats.fairm`. `keep` holds names or positions of columns.
+    method, keep, proxies, shift, sig_level, c0, rho_m, rho_d, split, alpha
+        As in `fairm_stats.fairm`. `keep` and `proxies` hold names or positions of columns.
     random_state : int or Generator, default 0
         Its `rng`.
     family : {"gaussian", "poisson"}, default "gaussian"
@@ -172,6 +177,7 @@ class FAIRMRegressor(RegressorMixin, _Base):
         method: str = "auto",
         *,
         keep: Any = None,
+        proxies: Any = None,
         shift: float | None = None,
         sig_level: float | None = None,
         c0: float | None = None,
@@ -185,6 +191,7 @@ class FAIRMRegressor(RegressorMixin, _Base):
         super().__init__(
             method,
             keep=keep,
+            proxies=proxies,
             shift=shift,
             sig_level=sig_level,
             c0=c0,
@@ -219,7 +226,7 @@ class FAIRMClassifier(ClassifierMixin, _Base):
 
     Parameters
     ----------
-    method, keep, shift, sig_level, c0, rho_m, rho_d, split, alpha, random_state
+    method, keep, proxies, shift, sig_level, c0, rho_m, rho_d, split, alpha, random_state
         As in `FAIRMRegressor`.
 
     Attributes
@@ -276,7 +283,7 @@ class InvariantSelector(SelectorMixin, _Base):
 
     Parameters
     ----------
-    method, keep, shift, sig_level, c0, rho_m, rho_d, split, alpha, random_state
+    method, keep, proxies, shift, sig_level, c0, rho_m, rho_d, split, alpha, random_state
         As in `FAIRMRegressor`.
 
     Attributes

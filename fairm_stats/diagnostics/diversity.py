@@ -117,7 +117,7 @@ def check_diversity(problem: Problem, selection: Selection, names: list[str]) ->
     if not failed and not any(finding.fails for finding in findings.values()):
         verdict = reason = "no variation"
     elif (
-        selection.stability == "pooled" and selection.constants["shift"].value > 1
+        selection.stability in ("pooled", "pruned") and selection.constants["shift"].value > 1
     ) or not lasso.is_informative(screened.fit):
         verdict = "infeasible"
         reason = "covariate shift" if selection.stability == "stable" else verdict

@@ -5,9 +5,7 @@ It stands in for patsy's DesignInfo, which cannot be pickled and drops incomplet
 
 from __future__ import annotations
 
-import difflib
-import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -34,7 +32,6 @@ from fairm_stats.frames.rows import complete_rows
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.trouble import Ranges
 from fairm_stats.moments.sample import Sample
-from fairm_stats.wording import listing
 
 _FEWEST_FOR_CODES = 20  # rows
 
@@ -315,39 +312,6 @@ class Encoder:
                 ddf, [name for name in names if name in header.positions or not header.has(name)]
             )
         return ddf.map_partitions(partial(_map_rows, self, func, given), meta=(None, "float64"))
-
-    def find_terms(self, names: Iterable[Any]) -> list[int]:
-        """Find the terms in `keep`: named as written, by a design column, or by their input."""
-        layout, found = self.layout, []
-        for name in map(str, names):
-            bare = re.sub(r"^Q\((['\"])(.*)\1\)$|^`(.*)`$", r"\2\3", name)
-            spelling = _spelling(bare)
-            matches = [t for t, known in enumerate(layout.term_names) if known == bare]
-            matches = matches or [
-                t for t, n in enumerate(layout.term_names) if _spelling(n) == spelling
-            ]
-            matches = matches or [
-                t for t, n in zip(layout.terms, layout.columns, strict=True) if n == bare
-            ]
-            if not matches:
-                own = {v.name for v in self.variables if columns_of([v.source]) == [bare]}
-                matches = [t for t, known in enumerate(layout.term_names) if known in own]
-            if not matches:
-                close = difflib.get_close_matches(bare, layout.term_names, n=1)
-                cure = (
-                    f"Did you mean {close[0]!r}?"
-                    if close
-                    else f"They are {listing(layout.term_names)}."
-                )
-                raise ValueError(
-                    f"keep names {name!r}, which is not among the formula's terms. {cure}"
-                )
-            found += matches
-        return found
-
-
-def _spelling(term: str) -> frozenset[str]:
-    return frozenset(re.sub(r"\s", "", term).replace('"', "'").split(":"))
 
 
 def project(ddf: Any, names: Sequence[str]) -> Any:

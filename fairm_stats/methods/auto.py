@@ -1,133 +1,110 @@
-"""The default: the strict set where it accounts for the response, and else a stated retreat.
+"""The default rule: leave out the proxies, and fit the Lasso on all other terms.
 
-The screen drops a term whenever its distribution varies. That catches effects of y whose link to
-it changes, but also ordinary causes that are merely spread differently from place to place. The
-regression tells them apart: the first kind makes it drift among environments, and leaving out the
-second kind shows in the residuals.
+The strict fit is safer still, since it also drops what the search for proxies misses. But it drops
+every cause that is merely spread differently too. So it takes the other fit's place only where it
+is sound, and there is a reason to trust it.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from fairm_stats._typing import Mask
+from fairm_stats.methods.proxies import proxies_of
 from fairm_stats.methods.selection import Candidate, Constant, Problem, Selection
 from fairm_stats.methods.strict import strict
 from fairm_stats.methods.tradeoff import Balance, Tradeoff
-from fairm_stats.screen.drift import Regressions, TermSet
 
 SHIFT = 5.5
+_NEARLY_ALL = 0.9  # the share of columns that pass the screen in data such as the paper assumes
 _LEVEL = 0.01  # of the test that residuals have one variance everywhere
-_MOST, _NEARLY_ALL = 0.5, 0.9
-_MAX_ALTERNATIVES = 3
+_MOST = 0.5
 
 
 def auto(problem: Problem, sig_level: float, shift: float) -> Selection:
-    """Return the strict set, a wider one without drift, or the pooled Lasso."""
+    """Return the strict fit, or the Lasso on all terms but the proxies that are left out."""
+    terms = problem.terms
     screened = strict(problem, sig_level)
+    proxies = proxies_of(problem, screened)
     how = "new environments may differ this many times as much as those seen"
-    screened = replace(screened, constants=screened.constants | {"shift": Constant(shift, how)})
+    constants = screened.constants | {"shift": Constant(shift, how)}
+    screened = replace(screened, constants=constants, proxies=proxies)
+
+    found = bool(proxies.found)
+    pruned = found and proxies.stakes[proxies.found].break_even < shift
+    left_out = proxies.named | proxies.found if pruned else proxies.named
+    rest = terms.usable & ~terms.mark(left_out)
     if shift == 1:
-        return _retreat(screened, _pooled(problem), "pooled")
-    if not _failed(problem, screened).any():
+        return _widened(problem, screened, rest, "pruned" if left_out else "pooled")
+    if np.array_equal(rest, terms.usable & screened.winner.terms):
         return screened
 
-    tradeoff = Tradeoff.of(problem, screened.winner)
-    own = tradeoff.fits.of(frozenset())
-    alike, balance = tradeoff.residual_p_value(frozenset()) > _LEVEL, tradeoff.balance(own)
-    # It suffices if it removes half of the error, and pooling would not remove half of the rest.
-    suffices = problem.lasso.explained(screened.winner.fit) >= _MOST and balance.cost <= 1
-    if alike and balance.drift == 0 and (suffices or _repays(balance, shift)):
+    tradeoff = Tradeoff.of(problem, screened.winner, rest)
+    trusted = _is_trusted(tradeoff, rest, found, pruned)
+    if trusted and _is_sound(tradeoff, screened.winner, shift, pruned):
         return screened
-
-    wide = tradeoff.about_pooled
-    if (
-        chosen := next((s for s in _by_risk(wide) if _is_credible(wide, s, shift)), None)
-    ) is not None:
-        widens = _failed(problem, screened)[list(chosen)].any()
-        return (
-            _retreat(screened, _widened(wide, chosen, "stable set"), "stable")
-            if widens
-            else screened
-        )
-
-    if alike and _repays(tradeoff.balance(own, within=True), shift):
-        return screened
-    return _retreat(screened, _pooled(problem), "pooled")
+    if not tradeoff.wide_drifts and not rest[list(proxies.found | proxies.kept)].any():
+        return _widened(problem, screened, rest, "stable")
+    return _widened(problem, screened, rest, "pruned" if left_out else "pooled")
 
 
-def _is_credible(tradeoff: Tradeoff, chosen: TermSet, shift: float) -> bool:
-    balance = tradeoff.balance(tradeoff.fits.of(chosen), searched=True)
-    if balance.drift > 0 or not _repays(balance, shift):
+def _is_trusted(tradeoff: Tradeoff, rest: Mask, found: bool, pruned: bool) -> bool:
+    """Say whether there is a reason to think that what the screen dropped is spurious.
+
+    Nearly all columns passed; or proxies were found and left out, and there may be more. Or else
+    they stay in, yet nothing drifts: their links cancel here, as they need not elsewhere.
+    """
+    terms = tradeoff.problem.terms
+    passed = len(terms.to_fit(tradeoff.passed))
+    if passed == 0:  # the intercept alone, which is sound only if the rest predicts nothing
+        return True
+    if passed >= _NEARLY_ALL * len(terms.to_fit(rest)):
+        return True
+    return pruned or (found and not tradeoff.wide_drifts)
+
+
+def _is_sound(tradeoff: Tradeoff, screened: Candidate, shift: float, pruned: bool) -> bool:
+    """Say whether the strict fit is worth what it costs beside the fit on the rest."""
+    if tradeoff.residual_p_value <= _LEVEL:  # it lacks a cause that is spread differently
         return False
-    return balance.explains >= _NEARLY_ALL or tradeoff.residual_p_value(chosen) > _LEVEL
+    own = tradeoff.fits.of(frozenset())
+    overall = tradeoff.balance(own)
+    explains_most = tradeoff.problem.lasso.explained(screened.fit) >= _MOST
+    if overall.drift == 0 and (_repays(overall, shift) or (explains_most and _is_close(overall))):
+        return True
+    # The level of y may differ for reasons outside any model. That hides proxies from the search.
+    within = tradeoff.balance(own, within=True)
+    if pruned and tradeoff.wide_drifts and within.explains >= _MOST and _is_close(within):
+        return True
+    return _repays(within, shift)
+
+
+def _is_close(balance: Balance) -> bool:
+    """Say whether a set has no drift, and at most twice the error."""
+    return bool(balance.drift == 0 and balance.cost <= 1)
 
 
 def _repays(balance: Balance, shift: float) -> bool:
     return bool(balance.explains >= _MOST and balance.break_even < shift)
 
 
-def _by_risk(tradeoff: Tradeoff) -> list[TermSet]:
-    """List the sets worth a look. If all terms together do not drift, the Lasso may choose."""
-    fits = tradeoff.fits
-    if tradeoff.pooled.total == 0:
-        return [frozenset(fits.terms)]
-    return sorted(dict.fromkeys(_search(fits)), key=lambda chosen: fits.of(chosen).risk)
+def _widened(problem: Problem, screened: Selection, rest: Mask, stability: str) -> Selection:
+    winner = _lasso_on(problem, rest)
+    candidates = [*screened.candidates, winner]
+    return replace(screened, winner=winner, candidates=candidates, stability=stability)
 
 
-def _search(fits: Regressions) -> Iterator[TermSet]:
-    """Yield the sets met by greedy searches on risk plus a price times drift, from both ends."""
-    everything = frozenset(fits.terms)
-    for chosen, prices in ((everything, (1, 30, 1000)), (frozenset[int](), (30, 3))):
-        for price in prices:
-            for _ in range(2 * len(everything) + 1):  # rounding could make it circle
-                yield chosen
-                near = fits.around(chosen)
-                score = near.risk + price * near.total
-                if score.min() >= score[-1] * (1 - 1e-6):
-                    break
-                chosen ^= {fits.terms[score.argmin()]}
-    chosen = everything
-    while chosen and (near := fits.around(chosen)).total[-1] > 0:
-        shares = dict(zip(fits.terms, near.total / near.risk, strict=False))
-        chosen -= {min(chosen, key=shares.__getitem__)}
-        yield chosen
+def _lasso_on(problem: Problem, chosen: Mask) -> Candidate:
+    origin = "pooled set" if np.array_equal(chosen, problem.terms.usable) else "pruned set"
+    return Candidate(chosen, origin, problem.lasso.fit(problem.terms.to_fit(chosen)))
 
 
-def _failed(problem: Problem, selection: Selection) -> Mask:
-    return problem.terms.usable & ~selection.screened.terms
-
-
-def _pooled(problem: Problem) -> Candidate:
-    return Candidate(problem.terms.usable, "pooled set", problem.pooled_fit())
-
-
-def _widened(tradeoff: Tradeoff, chosen: TermSet, origin: str) -> Candidate:
-    problem, allowed = tradeoff.problem, tradeoff.allowed(chosen)
-    return Candidate(
-        allowed, origin, problem.lasso.fit(problem.terms.to_fit(allowed), relax=True), chosen
-    )
-
-
-def _retreat(screened: Selection, winner: Candidate, stability: str) -> Selection:
-    return replace(
-        screened, winner=winner, candidates=[*screened.candidates, winner], stability=stability
-    )
-
-
-def alternatives(tradeoff: Tradeoff, selection: Selection) -> list[tuple[Candidate, Balance]]:
-    """Weigh every candidate. For the default, add a few that drift less, and the pooled set."""
-    candidates, failed = list(selection.candidates), _failed(tradeoff.problem, selection)
-    if "shift" in selection.constants and failed.any():
-        wide = tradeoff.about_pooled
-        frontier, least = [], wide.pooled.total
-        for chosen in _by_risk(wide):
-            if wide.fits.of(chosen).total < least / 2:
-                least = wide.fits.of(chosen).total
-                frontier += [chosen] * bool(
-                    failed[list(chosen)].any() and chosen != selection.winner.further
-                )
-        candidates += [
-            _widened(wide, chosen, "searched set") for chosen in frontier[-_MAX_ALTERNATIVES:]
-        ]
-        candidates += [] if selection.stability == "pooled" else [_pooled(tradeoff.problem)]
-    return [(candidate, tradeoff.of_candidate(candidate)) for candidate in candidates]
+def alternatives(problem: Problem, selection: Selection) -> list[Candidate]:
+    """List the sets that were fitted and, for the default, all but the proxies and all terms."""
+    candidates, proxies, terms = list(selection.candidates), selection.proxies, problem.terms
+    if proxies is not None:
+        for dropped in (proxies.named | proxies.found, frozenset[int]()):
+            chosen = terms.usable & ~terms.mark(dropped)
+            if not any(np.array_equal(chosen, terms.usable & other.terms) for other in candidates):
+                candidates.append(_lasso_on(problem, chosen))
+    return candidates

@@ -9,6 +9,9 @@ from fairm_stats._typing import Mask
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Fit
 from fairm_stats.moments.moments import Moments
+from fairm_stats.proxies.gain import Stakes
+from fairm_stats.proxies.model import ProxyModel
+from fairm_stats.screen.drift import TermSet
 from fairm_stats.screen.findings import Finding
 from fairm_stats.screen.terms import Terms
 
@@ -35,15 +38,33 @@ class Constant(NamedTuple):
 
 @dataclass(frozen=True)
 class Candidate:
-    """A set of terms, where it came from, and the Lasso on it.
-
-    `further` are the terms that a search added to the strict fit's.
-    """
+    """A set of terms, where it came from, and the Lasso on it."""
 
     terms: Mask
     origin: str
     fit: Fit
-    further: frozenset[int] | None = None
+
+
+@dataclass(frozen=True)
+class Proxies:
+    """Three sets of proxies, any of which may be empty.
+
+    Attributes
+    ----------
+    named, found, kept : frozenset of int
+        The terms that the user named; those found, which a fit may leave out; and those found
+        that the user keeps.
+    stakes : dict
+        For each set that is not empty, its stakes once the sets before it are left out.
+    model : ProxyModel or None
+        The model of all three together.
+    """
+
+    named: TermSet
+    found: TermSet
+    kept: TermSet
+    stakes: dict[TermSet, Stakes]
+    model: ProxyModel | None
 
 
 @dataclass(frozen=True)
@@ -65,7 +86,9 @@ class Selection:
     constants : dict
         By name, the tuning constants.
     stability : str
-        What the winner is: "invariant", "stable" or "pooled".
+        What the winner is: "invariant", "stable", "pruned" or "pooled".
+    proxies : Proxies or None
+        None, unless the method looked for them.
     """
 
     winner: Candidate
@@ -75,3 +98,4 @@ class Selection:
     findings: dict[int, Finding]
     constants: dict[str, Constant]
     stability: str = "invariant"
+    proxies: Proxies | None = None

@@ -22,6 +22,7 @@ def strict(problem: Problem, sig_level: float) -> Selection:
     singles = column_tests(moments, terms, sig_level)
     findings = screen_columns(moments, terms, singles)
     passing = terms.mark(term for term, finding in findings.items() if not finding.fails)
+    passing &= ~terms.named
 
     columns = terms.to_test(passing)
     pairs = pair_tests(moments, columns, sig_level)

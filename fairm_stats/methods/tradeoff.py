@@ -8,7 +8,7 @@ import numpy as np
 
 from fairm_stats._typing import Ints, Mask
 from fairm_stats.lasso.families import GAUSSIAN
-from fairm_stats.methods.selection import Candidate, Problem
+from fairm_stats.methods.selection import Candidate, Problem, Proxies
 from fairm_stats.screen.drift import SIGNIFICANT, Drift, Regressions, TermSet
 from fairm_stats.screen.working import Working
 
@@ -25,7 +25,7 @@ class Balance(NamedTuple):
     break_even : float
         How many times as much new environments must differ for it to beat the pooled fit.
     explains : float
-        The share of the pooled fit's gain that it has.
+        The share that it has of the pooled fit's gain over the kept terms alone.
     """
 
     drift: float
@@ -48,15 +48,15 @@ class Tradeoff:
     fitted: Mask
 
     @classmethod
-    def of(cls, problem: Problem, strict: Candidate) -> "Tradeoff":
-        """Choose the further terms: all, or else those that failed, or else their heaviest."""
+    def of(cls, problem: Problem, strict: Candidate, allowed: Mask) -> "Tradeoff":
+        """Choose among the `allowed` terms: all, or else those that failed, or their heaviest."""
         terms, passed = problem.terms, strict.terms
         base = terms.usable & (terms.holding(strict.fit.support) | terms.kept)
-        further = np.flatnonzero(terms.usable & ~base)
+        further = np.flatnonzero(allowed & ~base)
         if len(further) > _MAX_FURTHER:
             further = further[~passed[further]]
         if len(further) > _MAX_FURTHER:
-            further = terms.heaviest(problem.pooled_fit().coef)
+            further = terms.heaviest(problem.lasso.fit(terms.to_fit(allowed)).coef)
             further = further[~passed[further]][:_MAX_FURTHER]
         return cls(problem, passed, base, further, base)
 
@@ -88,45 +88,46 @@ class Tradeoff:
 
     @cached_property
     def _null(self) -> Drift:
-        return Regressions(self.working, self.further[:0], {}).of(frozenset())
-
-    def allowed(self, chosen: TermSet) -> Mask:
-        """Return some further terms, with all that passed the screen."""
-        return self.problem.terms.mark(chosen) | self.passed
-
-    def residual_p_value(self, chosen: TermSet) -> float:
-        """Test that the residuals of a set have one variance in all environments."""
         terms = self.problem.terms
-        return float(
-            self.working.residual_p_values(terms.to_fit(self.base | terms.mark(chosen)))[1]
-        )
+        return Regressions(self.working, terms.to_fit(terms.kept), {}).of(frozenset())
 
-    def balance(self, own: Drift, *, within: bool = False, searched: bool = False) -> Balance:
-        """Weigh a set against the pooled fit.
+    @property
+    def wide_drifts(self) -> bool:
+        """Whether the regression on all terms in play differs among environments."""
+        return bool(self.about_pooled.pooled.total > 0)
+
+    @property
+    def residual_p_value(self) -> float:
+        """That of the test that the residuals of `base` have one variance in all environments."""
+        return float(self.working.residual_p_values(self.problem.terms.to_fit(self.base))[1])
+
+    def balance(self, own: Drift, *, within: bool = False) -> Balance:
+        """Weigh a set against the fit on all terms in play.
 
         Where new environments differ s times as much, the risk rises by (s**2 - 1) * drift. With
-        `within`, each environment has its own level. A `searched` set is charged with the most
-        drift that could have gone unseen, since the search favours sets that hide it.
+        `within`, each environment has its own level.
         """
         sets = own, self.pooled, self._null
         risk, least, null = (found.risk_within if within else found.risk for found in sets)
         drift, most, _ = (found.of_slopes if within else found.total for found in sets)
-        unit, fewer = (
-            max(least, self.working.floor, 1e-12),
-            max(self.pooled.columns - own.columns, 0),
-        )
-        cost, saving = (risk - least) / unit, most - drift - searched * own.unseen
+        cost = (risk - least) / max(least, self.working.floor, 1e-12)
+        fewer = max(self.pooled.columns - own.columns, 0)
         if cost <= SIGNIFICANT * np.sqrt(2 * fewer) / self.fits.n + 1e-9:
             return Balance(drift, cost, 1.0, 1.0)
+        saving = most - drift
         break_even = np.sqrt(1 + (risk - least) / saving) if saving > 0 else np.inf
         return Balance(drift, cost, break_even, (null - risk) / max(null - least, 1e-12))
 
-    def of_candidate(self, candidate: Candidate) -> Balance:
-        """Weigh any candidate, as the default rule does."""
+    def of_candidate(self, candidate: Candidate, proxies: Proxies) -> Balance:
+        """Weigh any candidate. One that lacks only proxies has their break-even."""
         terms, wide = self.problem.terms, self.about_pooled
-        if candidate.origin == "pooled set":
-            return wide.balance(wide.pooled)
-        if candidate.further is not None:
-            return wide.balance(wide.fits.of(candidate.further), searched=True)
-        columns = terms.to_fit(terms.holding(candidate.fit.support))
-        return self.balance(Regressions(self.working, columns, {}).of(frozenset()))
+        if candidate.origin in ("pooled set", "pruned set"):
+            further: TermSet = frozenset(self.further[candidate.terms[self.further]].tolist())
+            balance = wide.balance(wide.fits.of(further))
+        else:
+            columns = terms.to_fit(terms.holding(candidate.fit.support))
+            balance = self.balance(Regressions(self.working, columns, {}).of(frozenset()))
+        lacking = frozenset(np.flatnonzero(terms.usable & ~candidate.terms).tolist())
+        if lacking in proxies.stakes:
+            return balance._replace(break_even=proxies.stakes[lacking].break_even)
+        return balance

@@ -10,8 +10,9 @@ import pandas as pd
 from fairm_stats.diagnostics.diversity import Diversity
 from fairm_stats.frames.messages import unknown_column
 from fairm_stats.report import plots
+from fairm_stats.report.proxy_links import proxy_links
 from fairm_stats.results.fitted import Results
-from fairm_stats.results.record import needs_refit
+from fairm_stats.results.proxies import with_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,8 +27,29 @@ class FAIRMResults(Results):
 
     @property
     def stability(self) -> str:
-        """The kind of fit: "invariant", "stable" (terms vary, the regression not) or "pooled"."""
+        """The kind of fit.
+
+        "invariant" is the strict fit. "stable" is a wider one whose regression shows no difference
+        among environments. "pruned" leaves out proxies, though the rest still differs. "pooled" is
+        the Lasso on all terms.
+        """
         return self._record.stability
+
+    @property
+    def proxies(self) -> pd.DataFrame:
+        """A row per term that reflects the response through a link that differs by environment.
+
+        Its link runs from ``lowest_link`` in ``lowest_env`` to ``highest_link`` in ``highest_env``,
+        in standard deviations of the term for one of the response. Given the response, its level
+        differs by up to ``level_range`` standard deviations. For a term of several columns, these
+        describe the ``column`` whose link varies most.
+
+        ``named`` says whether it was in the option ``proxies``, and ``left_out`` whether the fit
+        does without it. Leaving out its set raises the Lasso's held-out risk by the share
+        ``cost``, which is repaid where new environments differ ``break_even`` times as much as
+        those seen. The named, the found and the kept proxies each form a set.
+        """
+        return with_labels(self._record.proxies, self._record.layout)
 
     @property
     def screening(self) -> pd.DataFrame:
@@ -60,6 +82,16 @@ class FAIRMResults(Results):
         """The diversity-condition check: ``verdict``, ``advice`` and the evidence."""
         return self._record.diversity
 
+    def plot_proxies(self, *, ax: Axes | None = None) -> Figure:
+        """Plot each proxy's link with the response in each environment, with 95% intervals.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; by default a new figure.
+        """
+        return proxy_links(self.proxies, self._record.proxy_model, self._record.layout, ax)
+
     def plot_tradeoff(self, *, ax: Axes | None = None) -> Figure:
         """Plot each candidate set's held-out risk against its drift, with its break-even shift.
 
@@ -69,7 +101,7 @@ class FAIRMResults(Results):
             Where to draw; by default a new figure.
         """
         if "drift" not in self.candidates:
-            raise needs_refit("drift")
+            raise self._record.needs_refit("drift")
         return plots.tradeoff(self.candidates, self._record.layout.family, ax)
 
     def plot_screening(self, *, ax: Axes | None = None) -> Figure:

@@ -1,23 +1,33 @@
 """The plain lines that open a FAIRM summary."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from fairm_stats.report.layout import Table
+from fairm_stats.results.proxies import with_labels
 from fairm_stats.results.record import Record, Training
 from fairm_stats.wording import counted, name_list
 
+_SHOWN = 8  # proxies
+_NEVER = 100  # a break-even beyond any plausible shift
+_NO_COST = 0.005
 
-def headline(record: Record, training: Training) -> Table:
+
+def headline(record: Record, training: Training, full: bool) -> Table:
     """Say which kind of fit this is, what it leaves out, what that costs, and what to do next."""
     terms = record.screening.drop_duplicates("term")
     terms = terms.iloc[
         np.argsort(-(terms["statistic"] / terms["threshold"]).to_numpy(), kind="stable")
     ]
     dropped = terms[terms["status"] == "dropped"]
-    lines = {"Fit:": _kind(record, terms), "Left out:": _left_out(record, dropped)}
-    if len(dropped):
-        lines["Cost:"] = _cost(record, training)
+    opening = [["Fit:", _kind(record, terms)], *_proxies(record, full)]
+    lines = {}
+    if record.proxies.empty or not dropped["term"].isin(record.proxies.index).all():
+        lines["Left out:"] = _left_out(record, dropped)
+        if len(dropped):
+            lines["Cost:"] = _cost(record, training)
     if len(kept := terms[terms["status"] == "kept"]):
         varying = list(kept["term"][kept["statistic"] > kept["threshold"]])
         verdict = (
@@ -27,20 +37,91 @@ def headline(record: Record, training: Training) -> Table:
         )
         lines["Kept:"] = f"{name_list(list(kept['term']))}, unpenalised, as asked. {verdict}"
     lines["Next:"] = _next(record)
-    return Table("", [], [list(line) for line in lines.items()], "ll")
+    return Table("", [], [*opening, *map(list, lines.items())], "ll")
+
+
+def _proxies(record: Record, full: bool) -> list[list[str]]:
+    """Name each proxy with its links; after each set of them, say what leaving it out costs."""
+    table, response = with_labels(record.proxies, record.layout), record.layout.response
+    if table.empty:
+        if record.stability == "invariant":
+            return []
+        text = (
+            f"None was found: no term clearly reflects {response} through a link that differs "
+            "among environments. One can be missed, above all if its link is much alike in these. "
+            'If you know of one, name it: proxies=["term"].'
+        )
+        return [["Proxies:", text]]
+    verb = "reflects" if len(table) == 1 else "reflect"
+    text = (
+        f"{counted(len(table), 'term')} {verb} {response}, by these links in standard deviations:"
+    )
+    lines = [["Proxies:", text]]
+    for _, rows in table.dropna(subset="cost").groupby(["named", "cost", "break_even"], sort=False):
+        shown = rows if full else rows.head(_SHOWN)
+        lines += [
+            ["", _links(record, row, rows["left_out"].nunique() > 1)] for row in shown.itertuples()
+        ]
+        if len(shown) < len(rows):
+            lines.append(["", f"- and {name_list(list(rows.index[_SHOWN:]), 60)}: see .proxies"])
+        lines.append(["", _fate(record, rows)])
+    if idle := list(table.index[table["cost"].isna()]):
+        lines.append(["", f"- {name_list(idle, 60)}: constant, or a repeat of another; left out"])
+    return lines
+
+
+def _links(record: Record, row: Any, with_fate: bool) -> str:
+    env = record.layout.env_name
+    text = (
+        f"- {row.column}: {row.lowest_link:.2f} ({env} = {row.lowest_env}) to "
+        f"{row.highest_link:.2f} ({env} = {row.highest_env})"
+    )
+    if row.level_range > row.highest_link - row.lowest_link:
+        text += f"; its level differs by {row.level_range:.2f}"
+    if with_fate:
+        text += "; left out" if row.left_out else "; stays in"
+    return text
+
+
+def _fate(record: Record, rows: pd.DataFrame) -> str:
+    """Say whether a set of proxies was left out, and what is at stake."""
+    first, it = rows.iloc[0], "it" if len(rows) == 1 else "them"
+    stays = "STAYS IN" if len(rows) == 1 else "STAY IN"
+    cure = ""
+    if rows["left_out"].all():
+        fate = "LEFT OUT, as named." if first["named"] else "LEFT OUT."
+    elif record.screening.loc[first["column"], "status"] == "kept":
+        fate = f"{stays}, as keep asks."
+    else:
+        fate = f"{'SOME STAY IN' if rows['left_out'].any() else stays}."
+        if record.method == "auto":
+            shift = record.tuning.loc["shift", "value"]
+            cure = f" Here shift is {shift:g}: raise it, or name {it} in proxies=."
+    if first["cost"] < _NO_COST:
+        return f"{fate} Leaving {it} out costs next to nothing on data like these.{cure}"
+    cost = first["cost"]
+    size = f"by {cost:.0%}" if cost < 2 else f"{cost + 1:,.1f}-fold"
+    repaid = _repaid(first["break_even"])
+    return f"{fate} Leaving {it} out raises the error {size} on data like these. {repaid}{cure}"
+
+
+def _repaid(break_even: float) -> str:
+    if break_even > _NEVER:
+        return "These environments name no shift that repays that."
+    return (
+        f"That is repaid where new environments differ {break_even:.1f} times as much as these do."
+    )
 
 
 def _kind(record: Record, terms: pd.DataFrame) -> str:
     everywhere = f"all {len(record.layout.env_labels):,} environments"
     if record.stability == "pooled":
-        why = "no useful set of terms has the same regression in " + everywhere
-        if record.tuning.loc["shift", "value"] == 1:
-            why = "shift=1 asks for it"
-        else:
-            why += " at a fair price"
+        asked = ", as shift=1 asks" if record.tuning.loc["shift", "value"] == 1 else ""
+        return f"POOLED. An ordinary Lasso on all terms{asked}. FAIRM's guarantees do not cover it."
+    if record.stability == "pruned":
         return (
-            f"POOLED. An ordinary Lasso on all terms, since {why}. "
-            "FAIRM's guarantees do not cover it."
+            "PRUNED. A Lasso on all terms but the proxies left out. Other terms vary among "
+            "environments too, so FAIRM's guarantees do not cover it."
         )
     if record.stability == "stable":
         again = list(terms["term"][terms["status"] == "re-admitted"])
@@ -64,8 +145,6 @@ def _left_out(record: Record, dropped: pd.DataFrame) -> str:
     what = f"link with {record.layout.response}"
     what = what if links.all() else f"distribution or {what}" if links.any() else "distribution"
     why = f"whose {what} differs among environments"
-    if record.stability == "stable":
-        why = "which would make the regression differ among environments, or add nothing"
     return f"{counted(len(dropped), 'term')} ({name_list(list(dropped['term']), 36)}), {why}."
 
 
@@ -74,23 +153,19 @@ def _cost(record: Record, training: Training) -> str:
     lasso = training.problem.lasso
     own = training.fit.risk if record.method != "paper" else lasso.fit(training.allowed).risk
     cost = own / training.problem.pooled_fit().risk - 1
-    break_even = record.tradeoff.of_candidate(training.selection.winner).break_even
-    if break_even == 1 or cost < 0.005:
+    winner = training.selection.winner
+    break_even = record.tradeoff.of_candidate(winner, record.proxy_sets).break_even
+    if break_even == 1 or cost < _NO_COST:
         return "None beyond chance: on data like these it predicts as well as a pooled Lasso."
     size = f"{cost:.0%} higher than" if cost < 2 else f"{cost + 1:,.1f} times"
-    repaid = (
-        f"That is repaid where new environments differ {break_even:.1f} times as much as these do."
-    )
-    if break_even > 100:
-        repaid = "The pooled fit shows no more drift, so these data name no shift that repays it."
-    return f"On data like these its error is {size} a pooled Lasso's. {repaid}"
+    return f"On data like these its error is {size} a pooled Lasso's. {_repaid(break_even)}"
 
 
 def _next(record: Record) -> str:
     check = "validate() shows how it does in an environment left out"
     if record.method != "auto" and record.diversity.verdict == "infeasible":
         return f"This method does not suit these data: try method='auto'. {check}."
-    if record.stability == "stable":
+    if record.stability in ("stable", "pruned"):
         check = (
             f"Check that the re-admitted terms are causes of {record.layout.response}, "
             f"not effects. {check}"

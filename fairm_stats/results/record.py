@@ -22,9 +22,12 @@ from fairm_stats.frames.table import is_dask_frame
 from fairm_stats.lasso.families import FAMILIES, Family
 from fairm_stats.lasso.path import Fit
 from fairm_stats.methods.auto import alternatives
-from fairm_stats.methods.selection import Problem, Selection
+from fairm_stats.methods.proxies import proxies_of
+from fairm_stats.methods.selection import Problem, Proxies, Selection
 from fairm_stats.methods.tradeoff import Tradeoff
+from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.results import tables
+from fairm_stats.results.proxies import proxy_table
 from fairm_stats.transfer.rehearsal import Heterogeneity, rehearse
 from fairm_stats.transfer.shift import Benchmarks, benchmarks
 
@@ -49,14 +52,6 @@ class Training:
     notes: tuple[str, ...] = ()
 
 
-def needs_refit(lacking: str) -> ValueError:
-    """Make the error for what an old file does not hold."""
-    return ValueError(
-        f"This model was saved in format 1, which lacks the {lacking}. To get that, refit the "
-        "model with this release and save it again."
-    )
-
-
 def _derived(compute: Callable[[Record, Any], Any]) -> Any:
     """Make a property that is computed from the training on first use, unless it was saved."""
 
@@ -65,7 +60,7 @@ def _derived(compute: Callable[[Record, Any], Any]) -> Any:
         if record.training is not None:
             return compute(record, record.training)
         if compute.__name__ not in record.saved:
-            raise needs_refit(compute.__name__.replace("_", " "))
+            raise record.needs_refit(compute.__name__.replace("_", " "))
         return record.saved[compute.__name__]
 
     return cached_property(read)
@@ -73,7 +68,10 @@ def _derived(compute: Callable[[Record, Any], Any]) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """A fit. Without `training`, what was derived from it is in `saved`."""
+    """A fit. Without `training`, what was derived from it is in `saved`.
+
+    `old_format` is that of the file that it came from, if that lacks anything.
+    """
 
     encoder: Encoder
     nobs: int
@@ -85,6 +83,14 @@ class Record:
     invariant_set: list[str]
     training: Training | None = None
     saved: Mapping[str, Any] = field(default_factory=dict)
+    old_format: int | None = None
+
+    def needs_refit(self, lacking: str) -> ValueError:
+        """Make the error for what an old file does not hold."""
+        return ValueError(
+            f"This model was saved in format {self.old_format}, which lacks the {lacking}. To get "
+            "that, refit the model with this release and save it again."
+        )
 
     @property
     def layout(self) -> Layout:
@@ -165,12 +171,32 @@ class Record:
     @_derived
     def tradeoff(self, training: Any) -> Tradeoff:
         """The regressions that weigh one set of terms against another."""
-        return Tradeoff.of(training.problem, training.selection.screened)
+        problem = training.problem
+        return Tradeoff.of(problem, training.selection.screened, problem.terms.usable)
+
+    @_derived
+    def proxy_sets(self, training: Any) -> Proxies:
+        """The proxies that the method found or, if it did not look, would have found."""
+        return training.selection.proxies or proxies_of(training.problem, training.selection)
+
+    @_derived
+    def proxies(self, training: Any) -> pd.DataFrame:
+        """A row per proxy, with environments by their numbers."""
+        allowed = training.selection.winner.terms
+        return proxy_table(self.layout, training.problem, self.proxy_sets, allowed)
+
+    @_derived
+    def proxy_model(self, training: Training) -> ProxyModel | None:
+        """The model of those proxies; None if there are none."""
+        return self.proxy_sets.model
 
     @_derived
     def candidates(self, training: Any) -> pd.DataFrame:
         """A row per candidate set."""
-        weighed = alternatives(self.tradeoff, training.selection)
+        weighed = [
+            (candidate, self.tradeoff.of_candidate(candidate, self.proxy_sets))
+            for candidate in alternatives(training.problem, training.selection)
+        ]
         return tables.candidates(self.layout, training.problem.terms, training.selection, weighed)
 
     @_derived

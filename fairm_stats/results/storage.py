@@ -15,6 +15,7 @@ import pandas as pd
 from fairm_stats._version import __version__
 from fairm_stats.diagnostics.diversity import Diversity
 from fairm_stats.formula import portable, state
+from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.report.layout import Summary, Table
 from fairm_stats.results.record import Record
 from fairm_stats.results.summary import summarise
@@ -23,7 +24,7 @@ from fairm_stats.transfer.rehearsal import Heterogeneity
 from fairm_stats.transfer.shift import Benchmarks
 
 _FORMAT = "fairm-stats model"
-_VERSION = 2
+_VERSION = 3
 
 # The keys of "results": fields of the record, then what is derived, by kind and format. Summaries
 # are saved as worded, so that an old file needs none of the code that worded it.
@@ -31,21 +32,36 @@ _FIELDS = ("method", "params", "nobs", "converged", "tuning", "invariant_set")
 _SUMMARIES = {"short_summary": False, "full_summary": True}
 _SCREEN = ("screening", "candidates", "rates", "diversity", "inference")
 _TRANSFER = ("differences_among_environments", "moments_by_environment")
-_DERIVED = {
-    "fairm": (*_SCREEN, "stability", "covariance_matrix", "measures_of_fit", *_TRANSFER),
-    "rival": ("inference", "covariance_matrix", "measures_of_fit", *_TRANSFER),
-    "adapted": ("changes", "adaptation", *_TRANSFER),
+_INFERENCE = ("inference", "covariance_matrix")
+_ADDED_IN_FORMAT: dict[int, dict[str, tuple[str, ...]]] = {
+    1: {"fairm": _SCREEN},
+    2: {
+        "fairm": ("stability", "covariance_matrix", "measures_of_fit", *_TRANSFER),
+        "rival": (*_INFERENCE, "measures_of_fit", *_TRANSFER),
+        "adapted": ("changes", "adaptation", *_TRANSFER),
+    },
+    3: {"fairm": ("proxies", "proxy_model")},
 }
-_DERIVED_IN_FORMAT_1 = {"fairm": _SCREEN, "rival": ()}
-_CLASSES = {"heterogeneity": Heterogeneity, "benchmarks": Benchmarks, "adaptation": Adaptation}
+_CLASSES = {
+    "heterogeneity": Heterogeneity,
+    "benchmarks": Benchmarks,
+    "adaptation": Adaptation,
+    "proxy model": ProxyModel,
+}
 
 
 def _kind(record: Record) -> str:
     return "fairm" if record.is_fairm else "adapted" if record.method == "adapted" else "rival"
 
 
-def _names(kind: str, method: str) -> tuple[str, ...]:
-    return ("training_scores", *_DERIVED[kind][2 * (method == "maximin") :])  # it has no inference
+def _names(kind: str, method: str, version: int = _VERSION) -> list[str]:
+    """List what a file of some format holds, besides the record's fields and the summaries."""
+    names = ["training_scores"]
+    for number in range(1, version + 1):
+        names += _ADDED_IN_FORMAT[number].get(kind, ())
+    if method == "maximin":
+        return [name for name in names if name not in _INFERENCE]
+    return names
 
 
 def without_rows(record: Record) -> Record:
@@ -73,8 +89,8 @@ def write(path: str | os.PathLike[str], record: Record) -> None:
         "model": model,
         "results": {name: _encode(value) for name, value in attributes.items()},
     }
-    if _TRANSFER[0] not in attributes:  # a loaded model of format 1 still lacks what that lacked
-        document["migrated_from"] = 1
+    if record.old_format is not None:  # it still lacks what that format lacked
+        document["migrated_from"] = record.old_format
     text = json.dumps(document, allow_nan=False)
     target = Path(path).resolve()
     if not target.parent.is_dir():
@@ -121,15 +137,16 @@ def _record(document: dict[str, Any], path: str | os.PathLike[str]) -> Record:
         )
     results = {name: _decode(value) for name, value in document["results"].items()}
     kind = document["kind"]
-    names = _names(kind, results["method"])
-    if document.get("migrated_from", document["version"]) == 1:
-        names = ("training_scores", *_DERIVED_IN_FORMAT_1[kind])
-        if kind == "fairm":
-            results["stability"], names = _stability_in_format_1(results), (*names, "stability")
+    version = document.get("migrated_from", document["version"])
+    names = _names(kind, results["method"], version)
+    if version == 1 and kind == "fairm":
+        results["stability"] = _stability_in_format_1(results)
+        names.append("stability")
     return Record(
         encoder=state.restore(document["model"]["encoder"]),
         n_missing=document["model"]["n_missing"],
         saved={name: results[name] for name in (*names, *_SUMMARIES)},
+        old_format=version if version < _VERSION else None,
         **{name: results[name] for name in _FIELDS},
     )
 

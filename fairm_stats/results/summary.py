@@ -33,7 +33,7 @@ def summarise(record: Record, full: bool) -> Summary:
     return Summary(
         "FAIRM regression results",
         [
-            headline(record, record.training),
+            headline(record, record.training, full),
             _header(record, facts),
             _screened(record, full),
             _coefficients(record, full, _subset(record)),
@@ -110,7 +110,7 @@ def _screened(res: Record, full: bool) -> Table:
     screening = res.screening
     out = screening[screening["status"] != "invariant"].drop_duplicates("term")
     ratios = (out["statistic"] / out["threshold"]).where(out["status"] != "duplicate")
-    out = out.iloc[np.argsort(-ratios.to_numpy(), kind="stable")]
+    out = out.iloc[np.lexsort((-ratios.to_numpy(), ~out["term"].isin(res.proxies.index)))]
     shown = out if full else out.head(_SCREENED_ROWS)
     rows = [
         [

@@ -64,7 +64,9 @@ def _fate(layout: Layout, terms: Terms, selection: Selection, column: int) -> tu
     reason = "not in the chosen set"
     if selection.screened.terms[term]:
         status, reason = "kept" if terms.kept[term] else "invariant", "no sign that it varies"
-    if found.fails and status != "invariant":
+    if terms.named[term]:
+        reason = "named as a proxy"
+    elif found.fails and status != "invariant":
         reason = _reason(found, column, layout)
     return status, found.test, found.statistic, found.threshold, found.p_value, found.effect, reason
 

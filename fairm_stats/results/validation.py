@@ -57,13 +57,7 @@ def refits(
         out = np.isin(design.sample.env, by_size[turn::count])
         try:
             rest = design.take(~out)
-            yield (
-                out,
-                {
-                    method: refit(rest, method if len(rest.sizes) > 1 else "erm")
-                    for method in methods
-                },
-            )
+            yield out, {method: refit(rest, method) for method in methods}
         except ValueError as error:
             left_out = listing([labels[e] for e in by_size[turn::count]])
             raise ValueError(f"Cannot fit without {left_out}: {error}") from error

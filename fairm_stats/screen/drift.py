@@ -29,8 +29,6 @@ class Drift(NamedTuple):
         R and W, raised to what new rows would give, as by Mallows' Cp.
     of_slopes, of_levels
         What each drift has beyond three standard errors.
-    unseen
-        Three standard errors of their sum.
     raw_slopes
         The slope drift itself.
     columns
@@ -45,7 +43,6 @@ class Drift(NamedTuple):
     risk_within: Any
     of_slopes: Any
     of_levels: Any
-    unseen: Any
     raw_slopes: Any
     columns: Any
     chow: Any
@@ -162,7 +159,6 @@ class Regressions:
             risk_within=within * price,
             of_slopes=of_slopes * (spare >= 1),
             of_levels=of_levels,
-            unseen=np.hypot(*margins),
             raw_slopes=raw[0],
             columns=ranks[-1],
             chow=chow,

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from fairm_stats import datasets, erm, fairm
@@ -141,3 +142,31 @@ def test_unequal_rates_do_not_push_it_to_pool(family):
         data["w"] += np.where(data.e % 3, 0.6, -0.4) * own
         right += fairm("y ~ .", data, "e", family=family).selected == ["x", "z"]
     assert right >= 5
+
+
+def test_a_strict_fit_that_is_merely_as_good_is_not_trusted():
+    data = shifted([0] * 4).assign(x2=lambda d: d.x2 + ENV)
+    assert fairm("y ~ .", data, "e", sig_level=1e-4).stability == "stable"
+
+
+def test_it_is_trusted_where_nearly_all_columns_pass():
+    data = shifted([0] * 4).assign(x2=lambda d: d.x2 + ENV)
+    noise = pd.DataFrame(seeded(9).normal(size=(len(ENV), 10))).add_prefix("n")
+    assert fairm("y ~ .", data.join(noise), "e", sig_level=1e-4).stability == "invariant"
+
+
+def test_a_trusted_strict_fit_is_refused_if_it_lacks_a_cause_that_is_spread_differently():
+    data = shifted([0] * 4, sd=0.3 + 0.3 * ENV)
+    noise = pd.DataFrame(seeded(9).normal(size=(len(ENV), 10))).add_prefix("n")
+    assert "x1" in fairm("y ~ .", data.join(noise), "e", sig_level=1e-4).selected
+
+
+def test_proxies_whose_links_cancel_in_training_stay_out():
+    """With more proxies than environments, some mix of them is stable here by construction."""
+    for stream in range(6):
+        rng, e = seeded(stream), np.repeat(np.arange(3), 600)
+        side = rng.choice([-1, 1], (len(e), 1))
+        X = side * np.hstack([np.ones((3, 5)), rng.normal(0, 10, (3, 5))])[e]
+        data = frame(X + rng.normal(size=X.shape), side[:, 0] > 0, e)
+        res = fairm("y ~ .", data, "e", family="binomial", sig_level=1e-4)
+        assert set(res.selected) <= {f"x{j}" for j in range(5)}

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fairm_stats import datasets, erm, fairm
-from tests.helpers import clinics, run_python, sites
+from tests.helpers import clinics, hospitals, run_python, sites
 
 matplotlib = pytest.importorskip("matplotlib")
 matplotlib.use("agg")
@@ -21,6 +21,7 @@ PLOTS = [
     "plot_calibration",
     "plot_coefficients",
     "plot_tradeoff",
+    "plot_proxies",
 ]
 
 
@@ -195,3 +196,10 @@ def test_forest(res):
     assert "pooled Lasso" in drawn(found.plot_forest())
     with pytest.raises(ValueError, match="score must be one of"):
         found.plot_forest("auc")
+
+
+def test_plot_proxies_draws_each_environments_link():
+    data = hospitals()
+    ax = fairm("y ~ .", data, "e").plot_proxies().axes[0]
+    assert_allclose(ax.lines[0].get_ydata() * data.s.std(), np.linspace(0.2, 1.4, 6), atol=0.12)
+    assert "No proxy" in fairm("y ~ . - s", data, "e").plot_proxies().axes[0].get_title()

@@ -12,11 +12,12 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 from fairm_stats import FAIRM, FAIRMResults, cmi, erm, fairm, load, maximin
-from tests.helpers import clinics, cube, run_python
+from tests.helpers import clinics, cube, hospitals, run_python
 
 # Written by past releases. Never write these again: add a folder for a new format.
 FORMAT_1 = Path(__file__).with_name("format_1")
 FORMAT_2 = Path(__file__).with_name("format_2")
+FORMAT_3 = Path(__file__).with_name("format_3")
 FORMULA = "y ~ bs(a, df=4) + standardize(b) + cube(c) + s + g"
 FITS = {
     "auto": partial(fairm, FORMULA),
@@ -65,7 +66,7 @@ def assert_same(copy, res):
     for full in (False, True):
         assert copy.summary(full=full).as_html() == res.summary(full=full).as_html()
     if isinstance(res, FAIRMResults):
-        for name in ("screening", "candidates", "rates"):
+        for name in ("screening", "candidates", "rates", "proxies"):
             assert_frame_equal(getattr(copy, name), getattr(res, name))
         assert_frame_equal(copy.conf_int(), res.conf_int())
         assert_frame_equal(copy.cov_params(), res.cov_params())
@@ -187,7 +188,7 @@ def test_a_function_that_cannot_be_restored(path):
         (lambda text: b"", ValueError, "truncated"),
         (lambda text: pickle.dumps(np.ones(3)), ValueError, "pickle.load"),
         (lambda text: b"[1]", ValueError, "not a model"),
-        (lambda text: text.replace(b'"version": 2', b'"version": 3', 1), ValueError, "Upgrade"),
+        (lambda text: text.replace(b'"version": 3', b'"version": 4', 1), ValueError, "Upgrade"),
         (lambda text: text.replace(b'"params"', b'"p"'), ValueError, "damaged"),
         (lambda text: text.replace(b"tests.helpers", b"gone"), ImportError, "gone.cube"),
     ],
@@ -243,3 +244,30 @@ def test_opens_format_2(name):
         assert_allclose(np.sqrt(np.diag(res.cov_params())), res.bse.dropna())
         high = new.drop(columns="e").assign(y=1 if name == "binomial" else 50)
         assert res.adapt(high).predict(new).mean() > new[name].mean()
+
+
+@pytest.mark.parametrize(("number", "folder"), [(1, FORMAT_1), (2, FORMAT_2)])
+def test_older_formats_say_to_refit_for_proxies_also_when_saved_again(number, folder, path):
+    old = load(folder / "gaussian.json")
+    for res in (old, saved(old, path)):
+        for call in (res.plot_proxies, partial(getattr, res, "proxies")):
+            with pytest.raises(ValueError, match=rf"format {number}, which lacks the prox.*refit"):
+                call()
+        assert_frame_equal(res.candidates, old.candidates)
+
+
+@pytest.mark.parametrize("name", ["gaussian", "binomial", "pooled"])
+def test_opens_format_3(name):
+    res, new = load(FORMAT_3 / f"{name}.json"), pd.read_csv(FORMAT_3 / "predictions.csv")
+    assert_allclose(res.predict(new), new[name], rtol=1e-10)
+    assert list(res.proxies.index) == ([] if name == "pooled" else ["s"])
+    assert res.proxies["left_out"].all()
+    assert "Proxies:" in str(res.summary())
+
+
+def test_proxies_keep_environments_of_any_type(path):
+    data = hospitals()
+    data["e"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data.e, "D")
+    assert saved(fairm("y ~ .", data, "e"), path).proxies.loc["s", "highest_env"] == str(
+        data.e.max()
+    )

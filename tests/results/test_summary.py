@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 
 from fairm_stats import cmi, datasets, erm, fairm, maximin
 from fairm_stats.report.latex import escape
-from tests.helpers import clinics
+from tests.helpers import clinics, hospitals
 
 
 def rows_of(summary):
@@ -35,7 +35,7 @@ def test_400_columns_fit_on_a_page(method):
     sim = datasets.simulate(2)
     res = fairm("y ~ .", sim.data, "e", method=method)
     lines = str(res.summary()).splitlines()
-    assert len(lines) <= 75
+    assert len(lines) <= 80
     assert max(map(len, lines)) <= 100
     assert {line.split()[0] for line in lines if " dropped " in line} >= set(sim.spurious)
     assert set(rows_of(res.summary(full=True))) >= set(res.selected)
@@ -68,15 +68,40 @@ def test_hidden_rows_are_counted():
 def test_it_opens_with_the_kind_of_fit_what_is_left_out_the_cost_and_what_to_do():
     data = clinics()
     data["s"] = np.array([1.0, 2, 3])[data.index % 3] * (data.y - 1.5) + 4 * data.c
+    data["wide"] = np.random.default_rng(0).normal(size=len(data)) * (1 + data.index % 3)
     res = fairm("y ~ . - c", data, "e")
     opening = dict(res.summary().tables[0].rows)
-    assert list(opening) == ["Fit:", "Left out:", "Cost:", "Next:"]
+    assert list(opening) == ["Fit:", "Proxies:", "", "Left out:", "Cost:", "Next:"]
     assert opening["Fit:"].startswith("INVARIANT")
-    assert "1 term (s), whose" in opening["Left out:"]
+    assert "2 terms (wide, s), whose" in opening["Left out:"]
     chosen, pooled = res.candidates.query("chosen"), res.candidates.iloc[-1]
     assert f"{chosen['risk'].item() / pooled['risk'] - 1:.0%} higher" in opening["Cost:"]
     assert f"differ {chosen['break_even'].item():.1f} times" in opening["Cost:"]
     assert "p is adjusted" in prose(res.summary())
+
+
+@pytest.mark.parametrize(
+    ("options", "fate"),
+    [
+        ({}, "LEFT OUT. "),
+        ({"proxies": "s"}, "LEFT OUT, as named."),
+        ({"shift": 1}, "STAYS IN. "),
+        ({"keep": "s"}, "STAYS IN, as keep asks."),
+    ],
+)
+def test_it_names_each_proxy_with_its_links_and_its_cost(options, fate):
+    res = fairm("y ~ .", hospitals(), "e", **options)
+    row, text = res.proxies.loc["s"], " ".join(line for _, line in res.summary().tables[0].rows)
+    assert f"s: {row.lowest_link:.2f} (e = 0) to {row.highest_link:.2f} (e = 5)" in text
+    assert fate in text
+    assert f"raises the error by {row.cost:.0%}" in text
+    assert f"differ {row.break_even:.1f} times" in text
+    assert res.summary().tables[2].rows[0][0] == "s"  # above the harmless shifts of means
+
+
+def test_a_pooled_fit_says_that_a_proxy_can_be_missed_and_how_to_name_one():
+    text = prose(fairm("y ~ . - s", hospitals(), "e").summary())
+    assert re.search(r"POOLED.*None was found.*can be missed.*proxies=", text)
 
 
 def test_readmitted_columns_are_not_called_invariant(shifted):

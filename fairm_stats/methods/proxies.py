@@ -1,0 +1,71 @@
+"""The proxies of a problem: those that the user named, and those that the search finds."""
+
+import numpy as np
+
+from fairm_stats._typing import Mask
+from fairm_stats.methods.selection import Problem, Proxies, Selection
+from fairm_stats.proxies.covariances import Covariances
+from fairm_stats.proxies.gain import stakes
+from fairm_stats.proxies.model import ProxyModel
+from fairm_stats.proxies.search import find_proxies
+from fairm_stats.screen.drift import TermSet
+
+_FEW_COLUMNS = 60  # up to here, all are in play
+_ROWS_PER_COLUMN = 4  # unless that leaves least squares fewer rows than this for each
+_MAX_SUSPECTS = 30  # terms
+
+
+def proxies_of(problem: Problem, screened: Selection) -> Proxies:
+    """Search among the terms that failed the screen, with the named proxies out of the way."""
+    terms = problem.terms
+    varying = terms.mark(term for term, finding in screened.findings.items() if finding.fails)
+    named = terms.usable & terms.named
+    failed = terms.usable & ~named & (~screened.screened.terms | (terms.kept & varying))
+    if not (named | failed).any():
+        return Proxies(frozenset(), frozenset(), frozenset(), {}, None)
+
+    in_play = _in_play(problem, screened, failed)
+    data = Covariances.of(problem.moments, terms, in_play | named)
+    unnamed = data.without(data.of_terms(_as_set(named)))
+    best = find_proxies(unnamed, _as_set(failed & in_play)) if failed.any() else frozenset()
+    kept = best & _as_set(terms.kept)
+    sets = _as_set(named), best - kept, kept
+
+    weighed, remaining = {}, data
+    for chosen in filter(None, sets):
+        is_proxy = remaining.of_terms(chosen)
+        weighed[chosen] = stakes(remaining, is_proxy)
+        remaining = remaining.without(is_proxy)
+    if not weighed:
+        return Proxies(*sets, weighed, None)
+    is_proxy = data.of_terms(best | _as_set(named))
+    return Proxies(*sets, weighed, ProxyModel.fit(data, is_proxy, data.regress_y(~is_proxy)))
+
+
+def held_out_costs(problem: Problem, proxies: Proxies) -> dict[TermSet, float]:
+    """Return the share by which the Lasso's held-out risk rises as each set in turn is left out."""
+    terms, remaining, costs = problem.terms, problem.terms.usable, {}
+    for chosen in proxies.stakes:
+        before = problem.lasso.fit(terms.to_fit(remaining)).risk
+        remaining = remaining & ~terms.mark(chosen)
+        costs[chosen] = max(problem.lasso.fit(terms.to_fit(remaining)).risk / before - 1, 0.0)
+    return costs
+
+
+def _in_play(problem: Problem, screened: Selection, failed: Mask) -> Mask:
+    """Return all terms or, in wide data, those that the strict fit uses and some that failed.
+
+    If many failed, those are the heaviest in the Lasso on all terms.
+    """
+    terms = problem.terms
+    allowed = terms.usable & ~terms.named
+    if len(terms.to_fit(allowed)) <= min(_FEW_COLUMNS, problem.moments.n / _ROWS_PER_COLUMN):
+        return allowed
+    if failed.sum() > _MAX_SUSPECTS:
+        heaviest = terms.heaviest(problem.lasso.fit(terms.to_fit(allowed)).coef)
+        failed = terms.mark(heaviest[failed[heaviest]][:_MAX_SUSPECTS])
+    return allowed & (terms.holding(screened.screened.fit.support) | terms.kept | failed)
+
+
+def _as_set(terms: Mask) -> TermSet:
+    return frozenset(np.flatnonzero(terms).tolist())
