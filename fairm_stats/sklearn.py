@@ -130,11 +130,19 @@ class _Base(BaseEstimator):
         return self
 
     def _terms(self, columns: Any, names: list[str]) -> Any:
-        """Give the `names` of some columns, which come by their own names or by position."""
+        """Give the `names` of some columns, which come by name, by position or as a mask."""
         if isinstance(columns, str):
             columns = [columns]
         if not np.iterable(columns):
             return columns
+        columns = list(columns)
+        if columns and all(isinstance(column, bool | np.bool_) for column in columns):
+            if len(columns) != len(names):
+                raise ValueError(
+                    f"A mask for keep or proxies needs a value for each of the {len(names):,} "
+                    f"columns of X, but has {len(columns):,}."
+                )
+            return [name for name, marked in zip(names, columns, strict=True) if marked]
         known = dict(zip(getattr(self, "feature_names_in_", ()), names, strict=False)) | dict(
             enumerate(names)
         )
@@ -160,7 +168,8 @@ class FAIRMRegressor(RegressorMixin, _Base):
     Parameters
     ----------
     method, keep, proxies, shift, sig_level, c0, rho_m, rho_d, split, alpha
-        As in `fairm_stats.fairm`. `keep` and `proxies` hold names or positions of columns.
+        As in `fairm_stats.fairm`. `keep` and `proxies` hold names or positions of columns,
+        or are masks.
     random_state : int or Generator, default 0
         Its `rng`.
     family : {"gaussian", "poisson"}, default "gaussian"

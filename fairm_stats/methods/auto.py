@@ -14,10 +14,13 @@ from fairm_stats.methods.proxies import proxies_of
 from fairm_stats.methods.selection import Candidate, Constant, Problem, Selection
 from fairm_stats.methods.strict import strict
 from fairm_stats.methods.tradeoff import Balance, Tradeoff
+from fairm_stats.screen import homogeneity
+from fairm_stats.screen.columns import column_statistics
+from fairm_stats.screen.findings import column_tests
 
 SHIFT = 5.5
 _NEARLY_ALL = 0.9  # the share of columns that pass the screen in data such as the paper assumes
-_LEVEL = 0.01  # of the test that residuals have one variance everywhere
+_LEVEL = 0.01  # of the tests below, of the residuals' variance and of a term's link
 _MOST = 0.5
 
 
@@ -74,9 +77,23 @@ def _is_sound(tradeoff: Tradeoff, screened: Candidate, shift: float, pruned: boo
         return True
     # The level of y may differ for reasons outside any model. That hides proxies from the search.
     within = tradeoff.balance(own, within=True)
-    if pruned and tradeoff.wide_drifts and within.explains >= _MOST and _is_close(within):
+    if _repays(within, shift):
         return True
-    return _repays(within, shift)
+    is_close = within.explains >= _MOST and _is_close(within)
+    return pruned and is_close and tradeoff.wide_drifts and _lacks_only_varying_links(tradeoff)
+
+
+def _lacks_only_varying_links(tradeoff: Tradeoff) -> bool:
+    """Say whether the covariance with y differs for each further term that failed the screen.
+
+    It does for a proxy that the search missed, but not for a cause whose mean is shifted.
+    """
+    moments, terms = tradeoff.problem.moments, tradeoff.problem.terms
+    failed = terms.mark(tradeoff.further) & ~tradeoff.passed
+    columns, tests = terms.to_test(failed), column_tests(moments, terms, _LEVEL)
+    statistics, _ = column_statistics(moments, columns, "link", tests)
+    varying = terms.holding(columns[homogeneity.p_value(statistics, moments.sizes) < _LEVEL])
+    return bool(varying[failed].all())
 
 
 def _is_close(balance: Balance) -> bool:

@@ -31,24 +31,28 @@ def proxies_of(problem: Problem, screened: Selection) -> Proxies:
     kept = best & _as_set(terms.kept)
     sets = _as_set(named), best - kept, kept
 
-    weighed, remaining = {}, data
+    everything, weighed = best | _as_set(named), {}
     for chosen in filter(None, sets):
-        is_proxy = remaining.of_terms(chosen)
-        weighed[chosen] = stakes(remaining, is_proxy)
-        remaining = remaining.without(is_proxy)
+        own = data.without(data.of_terms(everything - chosen))
+        weighed[chosen] = stakes(own, own.of_terms(chosen))
     if not weighed:
         return Proxies(*sets, weighed, None)
-    is_proxy = data.of_terms(best | _as_set(named))
+    is_proxy = data.of_terms(everything)
     return Proxies(*sets, weighed, ProxyModel.fit(data, is_proxy, data.regress_y(~is_proxy)))
 
 
-def held_out_costs(problem: Problem, proxies: Proxies) -> dict[TermSet, float]:
-    """Return the share by which the Lasso's held-out risk rises as each set in turn is left out."""
-    terms, remaining, costs = problem.terms, problem.terms.usable, {}
+def held_out_costs(problem: Problem, proxies: Proxies, allowed: Mask) -> dict[TermSet, float]:
+    """Return the share by which the Lasso's held-out risk is higher without each set than with it.
+
+    The other proxies are in or out as they are in the fit on the terms `allowed`.
+    """
+    terms, costs = problem.terms, {}
+    left_out = terms.mark(proxies.named | proxies.found) & ~allowed
     for chosen in proxies.stakes:
-        before = problem.lasso.fit(terms.to_fit(remaining)).risk
-        remaining = remaining & ~terms.mark(chosen)
-        costs[chosen] = max(problem.lasso.fit(terms.to_fit(remaining)).risk / before - 1, 0.0)
+        own = terms.mark(chosen)
+        with_it = problem.lasso.fit(terms.to_fit(~left_out | own))
+        without_it = problem.lasso.fit(terms.to_fit(~left_out & ~own))
+        costs[chosen] = max(without_it.risk / with_it.risk - 1, 0.0)
     return costs
 
 

@@ -55,7 +55,7 @@ class Proxies:
         The terms that the user named; those found, which a fit may leave out; and those found
         that the user keeps.
     stakes : dict
-        For each set that is not empty, its stakes once the sets before it are left out.
+        For each set that is not empty, its stakes with the other two left out.
     model : ProxyModel or None
         The model of all three together.
     """

@@ -20,6 +20,7 @@ from fairm_stats.proxies.covariances import FLAT, Covariances, LeastSquares
 
 # A new environment's link may lie three times as far out as the training links do.
 _PRIOR_VARIANCE = 9
+_LEAST_INFORMATION = 10  # rows of usual spread in y; the link of fewer can be anything
 
 
 class Sites(NamedTuple):
@@ -115,6 +116,11 @@ class ProxyModel:
     def link_variance(self) -> Floats:
         """The variance of gamma over the environments, with the same weights."""
         return _average((self.links - self.mean_link) ** 2, self.information)
+
+    @property
+    def informative(self) -> Mask:
+        """The environments whose links are worth showing."""
+        return self.information >= min(_LEAST_INFORMATION, np.median(self.information))
 
     @property
     def link_errors(self) -> Floats:

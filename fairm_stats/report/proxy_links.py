@@ -37,7 +37,7 @@ def proxy_links(
         assert model is not None
         place = model.proxies.tolist().index(layout.columns.index(row.column))
         errors = model.link_errors[:, place]
-        links = np.where(np.isnan(errors), np.nan, model.links[:, place])
+        links = np.where(model.informative, model.links[:, place], np.nan)
         label = f"{shorten(row.column)}, {'left out' if row.left_out else 'stays in'}"
         ax.errorbar(envs + nudge, links, 1.96 * errors, fmt=marker, markersize=4, label=label)
     ax.axhline(0, color="black", linewidth=1, linestyle="--", label="no link")

@@ -8,7 +8,7 @@ import pandas as pd
 from fairm_stats.report.layout import Table
 from fairm_stats.results.proxies import with_labels
 from fairm_stats.results.record import Record, Training
-from fairm_stats.wording import counted, name_list
+from fairm_stats.wording import counted, name_list, number
 
 _SHOWN = 8  # proxies
 _NEVER = 100  # a break-even beyond any plausible shift
@@ -47,14 +47,16 @@ def _proxies(record: Record, full: bool) -> list[list[str]]:
         if record.stability == "invariant":
             return []
         text = (
-            f"None was found: no term clearly reflects {response} through a link that differs "
-            "among environments. One can be missed, above all if its link is much alike in these. "
+            f"None was found. A proxy reflects {response} through a link that differs among "
+            "environments. One can be missed, above all if its link is much alike in these. "
             'If you know of one, name it: proxies=["term"].'
         )
         return [["Proxies:", text]]
-    verb = "reflects" if len(table) == 1 else "reflect"
+    what = "reflect" + "s" * (len(table) == 1)
+    if table["named"].any():
+        what = "named or found to reflect"
     text = (
-        f"{counted(len(table), 'term')} {verb} {response}, by these links in standard deviations:"
+        f"{counted(len(table), 'term')} {what} {response}, by these links in standard deviations:"
     )
     lines = [["Proxies:", text]]
     for _, rows in table.dropna(subset="cost").groupby(["named", "cost", "break_even"], sort=False):
@@ -96,11 +98,12 @@ def _fate(record: Record, rows: pd.DataFrame) -> str:
         fate = f"{'SOME STAY IN' if rows['left_out'].any() else stays}."
         if record.method == "auto":
             shift = record.tuning.loc["shift", "value"]
-            cure = f" Here shift is {shift:g}: raise it, or name {it} in proxies=."
+            raise_it = f"raise shift from {shift:g}, or " if first["break_even"] < _NEVER else ""
+            cure = f" To leave {it} out, {raise_it}name {it} in proxies=."
     if first["cost"] < _NO_COST:
         return f"{fate} Leaving {it} out costs next to nothing on data like these.{cure}"
     cost = first["cost"]
-    size = f"by {cost:.0%}" if cost < 2 else f"{cost + 1:,.1f}-fold"
+    size = f"by {cost:.0%}" if cost < 2 else f"{number(cost + 1, 3)}-fold"
     repaid = _repaid(first["break_even"])
     return f"{fate} Leaving {it} out raises the error {size} on data like these. {repaid}{cure}"
 
@@ -108,6 +111,8 @@ def _fate(record: Record, rows: pd.DataFrame) -> str:
 def _repaid(break_even: float) -> str:
     if break_even > _NEVER:
         return "These environments name no shift that repays that."
+    if break_even < 1.05:
+        return "That is repaid where new environments differ slightly more than these do."
     return (
         f"That is repaid where new environments differ {break_even:.1f} times as much as these do."
     )

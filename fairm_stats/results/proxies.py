@@ -29,7 +29,7 @@ _COLUMNS = {
 def proxy_table(layout: Layout, problem: Problem, proxies: Proxies, allowed: Mask) -> pd.DataFrame:
     """Return a row per proxy, for a fit on the terms `allowed`. Environments are numbered."""
     terms, labels, rows = problem.terms, term_labels(layout), []
-    costs = held_out_costs(problem, proxies)
+    costs = held_out_costs(problem, proxies, allowed)
     for chosen, stakes in proxies.stakes.items():
         assert proxies.model is not None
         for term in sorted(chosen):
@@ -51,16 +51,14 @@ def _links(layout: Layout, terms: Terms, model: ProxyModel, term: int) -> dict[s
     """Describe a term's links by those of its column whose link varies most."""
     own = np.flatnonzero(terms.of[model.proxies] == term)
     place = own[np.argmax(model.link_variance[own])]
-    shown = np.flatnonzero(model.information > 0)
-    if not len(shown):
-        shown = np.arange(len(model.links))
+    shown = np.flatnonzero(model.informative)
     links = model.links[shown, place]
     return {
         "lowest_link": links.min(),
         "lowest_env": shown[links.argmin()],
         "highest_link": links.max(),
         "highest_env": shown[links.argmax()],
-        "level_range": np.ptp(model.levels[:, place]),
+        "level_range": np.ptp(model.levels[shown, place]),
         "column": layout.columns[model.proxies[place]],
     }
 

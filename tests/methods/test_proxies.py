@@ -114,11 +114,35 @@ def test_validation_leaves_named_proxies_out_of_the_refits_but_not_of_the_pooled
     assert (scores["risk_difference"] > 0.15).all()
 
 
-@pytest.mark.parametrize("name", ["x", 0])
-def test_the_scikit_learn_adapters_take_names_or_positions(name):
+@pytest.mark.parametrize("named", [["x"], "x", [0], [True, False, False]])
+def test_the_scikit_learn_adapters_take_names_positions_or_masks(named):
     data = sites("binomial")
     X = data[["x", "z", "w"]]
     for kind in (FAIRMRegressor, FAIRMClassifier):
-        slopes = kind(proxies=[name]).fit(X, data.y, env=data.e).coef_.ravel()
+        slopes = kind(proxies=named).fit(X, data.y, env=data.e).coef_.ravel()
         assert slopes[0] == 0 > slopes[1]
-    assert not InvariantSelector(proxies=[name]).fit(X, data.y, env=data.e).get_support()[0]
+    assert not InvariantSelector(proxies=named).fit(X, data.y, env=data.e).get_support()[0]
+
+
+def test_a_kept_proxy_does_not_hide_another(data):
+    z = (data.y - data.y.mean()) / data.y.std()
+    other = np.linspace(1.5, -0.5, 6)[data.e] * z + np.random.default_rng(1).normal(size=len(z))
+    res = fairm("y ~ .", data.assign(other=other), "e", keep="s")
+    assert res.proxies["left_out"].to_dict() == {"other": True, "s": False}
+    alone = fairm("y ~ .", data, "e", keep="s").proxies.loc["s", "cost"]
+    assert res.proxies.loc["s", "cost"] == pytest.approx(alone, rel=0.02)
+
+
+def test_a_tiny_environment_does_not_set_the_range_of_links(data):
+    more = pd.concat([data, data.head(3).assign(e=9, y=[1, 1.01, 1.02])], ignore_index=True)
+    row = fairm("y ~ .", more, "e").proxies.loc["s"]
+    assert (row.lowest_env, row.highest_env) == (0, 5)
+
+
+def test_a_shifted_cause_does_not_leave_with_the_proxies_where_the_level_of_y_varies():
+    for seed in range(10):
+        data, rng = sites(k=4, n=500, seed=seed), np.random.default_rng(seed + 50)
+        data["x"] += 0.5 * data.e
+        data["y"] += 0.3 * data.e - data.z + np.array([0, 0.5, -0.5, 0.2])[data.e]
+        data["s"] = np.linspace(0, 2, 4)[data.e] * data.y + rng.normal(size=len(data))
+        assert {"x", "s"} & set(fairm("y ~ .", data, "e").selected) == {"x"}
