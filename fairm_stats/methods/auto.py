@@ -106,14 +106,17 @@ def _repays(balance: Balance, shift: float) -> bool:
 
 
 def _widened(problem: Problem, screened: Selection, rest: Mask, stability: str) -> Selection:
-    winner = _lasso_on(problem, rest)
+    """Fit the `rest`. Like the strict fit, a stable one that has shed proxies is relaxed."""
+    winner = _lasso_on(problem, rest, relax=stability == "stable")
     candidates = [*screened.candidates, winner]
     return replace(screened, winner=winner, candidates=candidates, stability=stability)
 
 
-def _lasso_on(problem: Problem, chosen: Mask) -> Candidate:
-    origin = "pooled set" if np.array_equal(chosen, problem.terms.usable) else "pruned set"
-    return Candidate(chosen, origin, problem.lasso.fit(problem.terms.to_fit(chosen)))
+def _lasso_on(problem: Problem, chosen: Mask, relax: bool = False) -> Candidate:
+    if np.array_equal(chosen, problem.terms.usable):
+        return Candidate(chosen, "pooled set", problem.pooled_fit())
+    fit = problem.lasso.fit(problem.terms.to_fit(chosen), relax=relax)
+    return Candidate(chosen, "pruned set", fit)
 
 
 def alternatives(problem: Problem, selection: Selection) -> list[Candidate]:

@@ -170,3 +170,9 @@ def test_proxies_whose_links_cancel_in_training_stay_out():
         data = frame(X + rng.normal(size=X.shape), side[:, 0] > 0, e)
         res = fairm("y ~ .", data, "e", family="binomial", sig_level=1e-4)
         assert set(res.selected) <= {f"x{j}" for j in range(5)}
+
+
+def test_a_stable_fit_without_its_proxies_is_relaxed():
+    res = fairm("y ~ .", datasets.simulate(p=100, scale_sd=0.3, rng=seeded(3)).data, "e")
+    assert res.stability == "stable"
+    assert res.tuning.loc["relaxation", "value"] > 0
