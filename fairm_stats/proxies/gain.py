@@ -53,9 +53,8 @@ def stakes(data: Covariances, is_proxy: Mask) -> Stakes:
     rise = max(on_rest.risk - on_all.risk, 0.0)
 
     adapting = on_all.risk_within - risk_with_y_hidden(data, is_proxy, model)
-    # Nearly collinear columns have huge slopes. But exposure is a part of the pooled fit's error,
-    # and no more is at stake than the set brings.
-    exposure = min(_exposure(data, on_all.slopes[is_proxy], model), on_all.risk, rise)
+    # Nearly collinear columns have huge slopes. But exposure is a part of the pooled fit's error.
+    exposure = min(_exposure(data, on_all.slopes[is_proxy], model), on_all.risk)
     # Leaving out a proxy makes the residual variances more alike. Leaving out a cause that is
     # spread differently makes them less so.
     less_alike = max(_bartlett(data, on_rest) - _bartlett(data, on_all), 0.0)

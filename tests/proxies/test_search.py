@@ -128,3 +128,10 @@ def test_a_cause_is_no_proxy_for_the_response_being_noisier_in_some_environments
     assert (
         found(data.assign(y=data.y + data.x + noise + 0.16 * data.e, x=data.x + 0.1 * data.e)) == []
     )
+
+
+def test_more_near_copies_of_a_proxy_than_a_shortlist_holds_are_tried_together():
+    data, rng = sites(n=1500), seeded()
+    proxy = (data.e - 1) / 3 * data.y + rng.normal(size=len(data))
+    copies = {f"s{j}": proxy + 0.1 * rng.normal(size=len(data)) for j in range(12)}
+    assert found(data.assign(**copies)) == list(copies)
