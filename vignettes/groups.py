@@ -12,7 +12,7 @@
 #
 # It promises *calibration in every group*: among people given a probability of 70%, about 70% vote
 # for Dole, at any age. It gets there by using only predictors that behave alike in all groups. The
-# promise needs the paper's conditions, and does not cover a fit whose `stability` is "pooled".
+# promise needs the paper's conditions, and covers only an invariant fit, so we ask for "strict".
 
 # %%
 import matplotlib.pyplot as plt
@@ -26,7 +26,7 @@ data["ages"] = pd.cut(data["age"], [0, 34, 49, 64, 120], labels=["<35", "35-49",
 data["degree"] = (data["educ"] >= 6).map({True: "degree", False: "no degree"})
 formula = "vote ~ selfLR + ClinLR + DoleLR + TVnews + educ + income + logpopul"
 
-res = fairm(formula, data, env="ages", family="binomial")
+res = fairm(formula, data, env="ages", family="binomial", method="strict")
 pooled = erm(formula, data, env="ages", family="binomial")
 print(res.stability, res.selected)
 print(res.screening.query("status == 'dropped'")["reason"].to_string())
