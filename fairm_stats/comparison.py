@@ -16,7 +16,7 @@ from fairm_stats.lasso.families import BINOMIAL, FAMILIES, GAUSSIAN, Family
 from fairm_stats.model import read_design
 from fairm_stats.results import tables
 from fairm_stats.results.base import Predictor, record_of
-from fairm_stats.results.validation import refits
+from fairm_stats.results.refits import refits
 
 _METHODS = ("fairm", "auto", "strict", "paper", "erm", "maximin", "cmi")
 _WORST_IS_LARGEST = ("risk", "bias", "calibration", "log_loss", "error_rate", "deviance")
@@ -164,8 +164,9 @@ def cross_validate(
 ) -> pd.DataFrame:
     """Leave out each environment in turn, fit on the others, and score on the one left out.
 
-    The design columns are built once, so factor levels and spline knots come from all rows. A
-    spurious column whose link has the same sign in every environment at hand scores well here.
+    Spline knots and the like are learned without the environment left out; factor levels come from
+    all rows. A spurious column whose link has the same sign in every environment at hand scores
+    well here.
 
     Parameters
     ----------
@@ -211,11 +212,11 @@ def cross_validate(
     chosen = {name: "auto" if name == "fairm" else name for name in names}
     refit = partial(fitting.refit, options.Options.checked("auto", alpha, rng, keep=keep))
     etas = {name: np.empty(len(design.index)) for name in names}
-    for out, fits in refits(
+    for out, held_out, fits in refits(
         design, refit, list(dict.fromkeys(chosen.values())), len(labels), progress
     ):
         for name, method in chosen.items():
-            etas[name][out] = design.sample.take(out).linear_predictor(*fits[method].rule)
+            etas[name][out] = held_out.linear_predictor(*fits[method].rule)
     rows = Labelled(design.sample, labels, design.index, 0)
     scores = {
         name: tables.scores(rows, eta, FAMILIES[layout.family], layout.env_name)

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from sklearn import metrics
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from statsmodels.genmod import families
 
-from fairm_stats import cmi, compare, cross_validate, erm, fairm, maximin
+from fairm_stats import DataWarning, cmi, compare, cross_validate, erm, fairm, maximin
 from tests.helpers import clinics, sites
 
 
@@ -124,3 +126,44 @@ def test_cross_validate_equals_a_loop(family):
 def test_cross_validate_needs_three_environments():
     with pytest.raises(ValueError, match="three environments or more"):
         cross_validate("y ~ .", clinics().query("e != 'west'"), "e")
+
+
+def with_one_wide_site():
+    data = sites(k=4).assign(g=lambda d: np.array([*"abc"])[d.index % 3])
+    return data.assign(x=data.x.where(data.e < 3, 3 * data.x + 1))
+
+
+@pytest.mark.parametrize(
+    "right", ["w + bs(x, df=5) + z", "g * ns(center(x), df=3) + w", "scale(x):z + poly(x, 2)"]
+)
+def test_refits_learn_transforms_without_the_environment_left_out(right):
+    data, formula = with_one_wide_site(), f"y ~ {right}"
+    data.loc[7, "x"] = np.nan
+    fits = {e: erm(formula, data[data.e != e], "e", alpha=0.02) for e in range(4)}
+    expected = [fits[e].evaluate(rows).risk.item() for e, rows in data.groupby("e")]
+    table = cross_validate(formula, data, "e", methods="erm", alpha=0.02, by_env=True)
+    assert_allclose(table.risk, expected, rtol=1e-6)
+
+    res = erm(formula, data, "e", alpha=0.02)
+    before, new = res.predict(data), data.copy()
+    data["x"] = 0.0
+    for fit in (res, pickle.loads(pickle.dumps(res))):
+        assert_allclose(fit.validate().scores.risk, expected, rtol=1e-6)
+    res.remove_data()
+    assert_allclose(res.predict(new), before)
+    assert new.x.to_numpy()[100:110].tobytes() not in pickle.dumps(res)
+
+
+def test_refits_keep_one_scale_for_the_response():
+    data, options = with_one_wide_site(), {"methods": "erm", "alpha": 0, "by_env": True}
+    scaled, plain = (
+        cross_validate(f"{left} ~ center(x)", data, "e", **options)
+        for left in ("standardize(y)", "y")
+    )
+    assert_allclose(scaled.risk, plain.risk / data.y.var(ddof=0))
+
+
+def test_a_knot_that_only_one_environment_reaches_is_kept_with_a_warning():
+    res = erm("y ~ bs(x, knots=[5])", with_one_wide_site(), "e", alpha=0.02)
+    with pytest.warns(DataWarning, match="takes it from all rows"):
+        assert res.validate().predictions.notna().all()

@@ -1,7 +1,7 @@
 """Build the design of data in memory."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from fairm_stats._typing import Mask
 from fairm_stats.formula.encoder import Encoder
 from fairm_stats.formula.learning import columns_used, learn
 from fairm_stats.formula.parse import Formula, read_formula
+from fairm_stats.formula.relearning import raw_columns, relearn
 from fairm_stats.frames.arrays import Exog, attach_endog
 from fairm_stats.frames.environments import env_columns
 from fairm_stats.frames.roles import Roles, role_columns, with_weight
@@ -24,7 +25,8 @@ from fairm_stats.moments.sample import Sample
 class Design:
     """The complete rows of a training set, with their labels and the encoder that made them.
 
-    No array shares memory with the caller's data.
+    No array shares memory with the caller's data. `raw` holds the columns from which `split` learns
+    stateful transforms again, if the predictors have any.
     """
 
     sample: Sample
@@ -32,18 +34,21 @@ class Design:
     n_missing: int
     encoder: Encoder
     notes: tuple[str, ...] = ()  # signs of trouble in the data
+    raw: pd.DataFrame | None = field(default=None, repr=False)
 
     @property
     def sizes(self) -> Any:
         """The number of rows in each environment."""
         return np.bincount(self.sample.env)
 
-    def take(self, rows: Mask) -> "Design":
-        """Return the design of some rows, which may lack some environments."""
-        layout = self.encoder.layout
-        labels = tuple(layout.env_labels[e] for e in np.unique(self.sample.env[rows]))
-        encoder = replace(self.encoder, layout=replace(layout, env_labels=labels))
-        return Design(self.sample.take(rows), self.index[rows], 0, encoder)
+    def split(self, out: Mask) -> tuple["Design", Sample]:
+        """Return a design learned without the rows `out`, and those rows in its columns."""
+        encoder, sample = self.encoder, self.sample
+        if self.raw is not None:
+            encoder, sample = relearn(encoder, sample, self.raw, ~out)
+        labels = tuple(encoder.layout.env_labels[e] for e in np.unique(sample.env[~out]))
+        encoder = replace(encoder, layout=replace(encoder.layout, env_labels=labels))
+        return Design(sample.take(~out), self.index[~out], 0, encoder), sample.take(out)
 
 
 def build_design(
@@ -108,4 +113,5 @@ def _build(
         raise ValueError(
             "cluster has one value in all rows. Name the person, household or the like."
         )
-    return Design(sample, rows.index, gaps.n_missing, encoder, learned.notes)
+    raw = raw_columns(encoder, rows)
+    return Design(sample, rows.index, gaps.n_missing, encoder, learned.notes, raw)

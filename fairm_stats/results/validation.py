@@ -1,24 +1,22 @@
-"""Validation on each environment left out: the refits, the scores, their summary and plot."""
+"""Validation on each environment left out: the scores, their summary and plot."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator
 from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from fairm_stats._typing import Floats, Mask
+from fairm_stats._typing import Floats
 from fairm_stats.diagnostics.scores import groups
-from fairm_stats.formula.build import Design
 from fairm_stats.formula.encoder import Labelled
-from fairm_stats.progress import showing, track
 from fairm_stats.report import forest
 from fairm_stats.report.layout import Summary, Table
 from fairm_stats.results import tables
 from fairm_stats.results.record import Record
+from fairm_stats.results.refits import refits
 from fairm_stats.results.summary import more
 from fairm_stats.transfer import meta
 from fairm_stats.wording import counted, listing, number
@@ -42,27 +40,6 @@ _LABELS = {
 _IDEALS = {"calibration_intercept": 0, "calibration_slope": 1, "risk_difference": 0, "bias": 0}
 
 
-def refits(
-    design: Design,
-    refit: Callable[[Design, str], Record],
-    methods: list[str],
-    count: int,
-    progress: bool,
-) -> Iterator[tuple[Mask, dict[str, Record]]]:
-    """Yield the rows of each of `count` groups of environments, and the fits without them."""
-    labels, by_size = design.encoder.layout.env_labels, np.argsort(-design.sizes, kind="stable")
-    with showing(progress):
-        turns = track(range(count), "environments left out")
-    for turn in turns:
-        out = np.isin(design.sample.env, by_size[turn::count])
-        try:
-            rest = design.take(~out)
-            yield out, {method: refit(rest, method) for method in methods}
-        except ValueError as error:
-            left_out = listing([labels[e] for e in by_size[turn::count]])
-            raise ValueError(f"Cannot fit without {left_out}: {error}") from error
-
-
 def validate(record: Record, max_fits: int, progress: bool) -> ValidationResults:
     """Repeat a fit, and the pooled Lasso, without each environment."""
     if not isinstance(max_fits, Integral) or max_fits < 2:
@@ -72,9 +49,9 @@ def validate(record: Record, max_fits: int, progress: bool) -> ValidationResults
     count, kinds = min(len(design.sizes), int(max_fits)), Counter[str]()
     methods = list(dict.fromkeys([record.method, "erm"]))
     etas = {method: np.empty(len(design.index)) for method in methods}
-    for out, fits in refits(design, record.training.refit, methods, count, progress):
+    for out, held_out, fits in refits(design, record.training.refit, methods, count, progress):
         for method, fit in fits.items():
-            etas[method][out] = design.sample.take(out).linear_predictor(*fit.rule)
+            etas[method][out] = held_out.linear_predictor(*fit.rule)
         if fits[record.method].is_fairm:
             kinds[fits[record.method].stability] += 1
     rows = record.rows(None, None, "validate")

@@ -1,0 +1,44 @@
+"""Repeat a fit without each environment, or each group of environments."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from fairm_stats._typing import Mask
+from fairm_stats.formula.build import Design
+from fairm_stats.moments.sample import Sample
+from fairm_stats.progress import showing, track
+from fairm_stats.results.record import Record
+from fairm_stats.wording import listing
+
+
+def refits(
+    design: Design,
+    refit: Callable[[Design, str], Record],
+    methods: list[str],
+    count: int,
+    progress: bool,
+) -> Iterator[tuple[Mask, Sample, dict[str, Record]]]:
+    """Leave out each of `count` groups of environments in turn.
+
+    Yields
+    ------
+    out : ndarray of bool
+        The rows left out.
+    held_out : Sample
+        Those rows in the columns of these fits, whose knots and scales are not those of `design`.
+    fits : dict
+        Each method's fit to the other rows.
+    """
+    labels, by_size = design.encoder.layout.env_labels, np.argsort(-design.sizes, kind="stable")
+    with showing(progress):
+        turns = track(range(count), "environments left out")
+    for turn in turns:
+        out = np.isin(design.sample.env, by_size[turn::count])
+        try:
+            rest, held_out = design.split(out)
+            fits = {method: refit(rest, method) for method in methods}
+        except ValueError as error:
+            left_out = listing([labels[e] for e in by_size[turn::count]])
+            raise ValueError(f"Cannot fit without {left_out}: {error}") from error
+        yield out, held_out, fits
