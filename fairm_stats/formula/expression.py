@@ -9,6 +9,7 @@ import ast
 import importlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from types import CodeType, ModuleType
 from typing import Any, NamedTuple
 
@@ -16,14 +17,22 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from fairm_stats.formula.names import BUILT_INS, Resolver
-from fairm_stats.formula.r_habits import FUNCTIONS, parse_code
+from fairm_stats.formula import first_reading, r_functions, r_habits
+from fairm_stats.formula.grouping import Grouping
+from fairm_stats.formula.names import BUILT_INS, Resolver, is_constant
+from fairm_stats.formula.operators import HELPERS, with_rs_operators
 from fairm_stats.formula.transforms import State
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.values import is_numeric, tidy
 from fairm_stats.wording import listing
 
 _MARKED_AS_FACTOR = type(patsy.builtins.C(None))
+FIRST_READING = 1
+READING = 2  # of every new formula
+_FUNCTIONS = {
+    FIRST_READING: BUILT_INS | first_reading.FUNCTIONS,
+    READING: BUILT_INS | r_functions.FUNCTIONS | HELPERS,
+}
 
 
 class Result(NamedTuple):
@@ -48,6 +57,14 @@ class Expression:
         The caller's names. Only those that the code uses are kept, in `names`.
     states : sequence of dict, optional
         What each stateful call has learned, innermost first and then from the left.
+    reading : int, optional
+        The rules that give the code its meaning. New code gets the current ones. Code that comes
+        with `states` but no reading was saved or pickled under the first.
+
+    Attributes
+    ----------
+    regrouped : bool
+        Whether the current reading groups an ``&`` or ``|`` otherwise than Python does.
     """
 
     def __init__(
@@ -56,13 +73,21 @@ class Expression:
         known: Collection[str],
         namespace: Mapping[str, Any],
         states: Sequence[State] | None = None,
+        reading: int | None = None,
     ) -> None:
-        tree = parse_code(code, callable(namespace.get("ifelse")))
+        if reading is None:
+            reading = READING if states is None else FIRST_READING
+        self.reading = reading
+        self.regrouped = False
+        if reading == FIRST_READING:
+            tree = first_reading.parse_code(code, own_ifelse=callable(namespace.get("ifelse")))
+        else:
+            tree, self.regrouped = _parse(code, known, namespace)
         # Powers and products of integers overflow in silence.
         self._as_floats = any(isinstance(node, ast.Pow | ast.Mult) for node in ast.walk(tree))
-        resolver = Resolver(known, namespace)
+        resolver = Resolver(known, namespace, check_calls=reading != FIRST_READING)
         self._tree = resolver.visit(tree)
-        self._compiled = _compile(self._tree)
+        self._compiled = self._compile(self._tree)
         self._calls = resolver.calls
         self.code, self.columns, self.names = code, tuple(resolver.columns), resolver.names
         self.states: list[State] = list(states or [{} for _ in self._calls])
@@ -72,7 +97,7 @@ class Expression:
             name: _Import(value.__name__) if isinstance(value, ModuleType) else value
             for name, value in self.names.items()
         }
-        return Expression, (self.code, self.columns, names, self.states)
+        return Expression, (self.code, self.columns, names, self.states, self.reading)
 
     def calls_at(self, depth: int) -> list[int]:
         """List the stateful calls that have `depth` levels of such calls inside them."""
@@ -82,7 +107,7 @@ class Expression:
         """Reduce some rows to what a stateful call learns from."""
         transform, node, _ = self._calls[number]
         call = ast.Call(ast.Name("__summarise__", ast.Load()), node.args, node.keywords)
-        return self._run(_compile(call), table, __summarise__=transform.summarise)
+        return self._run(self._compile(call), table, __summarise__=transform.summarise)
 
     def learn(self, number: int, summaries: Sequence[Any]) -> None:
         """Fix the state of a stateful call."""
@@ -138,18 +163,26 @@ class Expression:
             if isinstance(node, ast.BinOp) and isinstance(node.op, operator):
                 with suppress(ValueError):
                     yield [
-                        np.asarray(self._run(_compile(side), table))
+                        np.asarray(self._run(self._compile(side), table))
                         for side in (node.left, node.right)
                     ]
 
     def without_coding(self) -> Expression:
         """Drop the contrast and levels from an outer ``C()``, once they have been learned."""
-        tree = parse_code(self.code)
+        text = r_habits.without_dots(self.code)
+        tree = ast.parse(text, mode="eval").body
         if not (isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and tree.args):
             return self
         if "C" in self.names:
             return self
-        return Expression(f"C({ast.unparse(tree.args[0])})", self.columns, self.names, self.states)
+        # The text is kept as written: ast.unparse would drop the parentheses in (a & b) > 0.
+        code = f"C({ast.get_source_segment(text, tree.args[0])})"
+        return Expression(code, self.columns, self.names, self.states, self.reading)
+
+    def _compile(self, node: ast.expr) -> CodeType:
+        if self.reading != FIRST_READING:
+            node = with_rs_operators(node)
+        return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
 
     def _apply(self, number: int, /, *args: Any, **kwargs: Any) -> Any:
         return self._calls[number][0].apply(self.states[number], *args, **kwargs)
@@ -160,8 +193,7 @@ class Expression:
             if self._as_floats and column.dtype.kind in "iu":
                 columns[name] = column.astype(float)
         scope = (
-            FUNCTIONS
-            | BUILT_INS
+            _FUNCTIONS[self.reading]
             | self.names
             | extra
             | {"__columns__": columns, "__apply__": self._apply}
@@ -193,5 +225,12 @@ class _Import(NamedTuple):
         return importlib.import_module, (self.path,)
 
 
-def _compile(node: ast.expr) -> CodeType:
-    return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
+def _parse(
+    code: str, known: Collection[str], namespace: Mapping[str, Any]
+) -> tuple[ast.expr, bool]:
+    """Parse code with R's order of operators, and tell whether that moved an ``&`` or ``|``."""
+    text = r_habits.to_python(code)
+    whole = ast.parse(text, mode="eval").body
+    grouping = Grouping(text, partial(is_constant, whole=whole, known=known, namespace=namespace))
+    tree = grouping.visit(ast.parse(text, mode="eval").body)
+    return r_habits.mark_carets(tree, code), grouping.changed

@@ -27,6 +27,12 @@ def misreadings(formula: Formula, table: Table) -> list[str]:
                 f"{source.code!r} adds bools, which gives their logical or and not a count. Write "
                 "I(1 * a + b) for the count, or I(a | b) for the or."
             )
+        if _may_be_a_mask(source, few):
+            notes.append(
+                f"In {source.code!r}, the comparison comes before & or |, as in R, and a whole "
+                "number counts as true unless it is 0. Write (a & b) > 0 for a bit mask, or "
+                "(a != 0) & (b > 0) if that is meant."
+            )
     interactions = [term for term in formula.terms if len(term) > 1]
     flags = {
         source
@@ -45,3 +51,17 @@ def misreadings(formula: Formula, table: Table) -> list[str]:
                 "meant."
             )
     return notes[:_MAX_NOTES]
+
+
+def _may_be_a_mask(source: Expression, table: Table) -> bool:
+    """Tell whether code such as ``a & b > 0`` makes sense both in R and, on bits, in Python."""
+    if not source.regrouped:
+        return False
+    if sum(table.column(name).dtype.kind in "iu" for name in source.columns) < 2:
+        return False
+    pairs = [*source.operands(ast.BitAnd, table), *source.operands(ast.BitOr, table)]
+    return any(
+        test.dtype == bool and other.ndim and is_numeric(other) and not np.isin(other, (0, 1)).all()
+        for pair in pairs
+        for test, other in (pair, pair[::-1])
+    )

@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 import patsy.builtins
 
-from fairm_stats.formula import r_habits
-from fairm_stats.formula.transforms import Transform, transform_of
+from fairm_stats.formula import r_functions, r_habits
+from fairm_stats.formula.transforms import R_SCALE, Transform, transform_of
 from fairm_stats.frames.messages import unknown_column
 
 BUILT_INS = {
@@ -27,6 +27,7 @@ BUILT_INS = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     "np": np,
 }
+_SHORT_BOOLS = {"T": True, "F": False}
 _ABOUT_GAPS = {"fillna", "ffill", "bfill", "isna", "isnull", "isnan", "notna", "notnull"}
 
 
@@ -49,12 +50,35 @@ def quoted_name(node: ast.AST) -> str | None:
     return str(node.args[0].value)
 
 
+def is_constant(
+    node: ast.expr, *, whole: ast.expr, known: Collection[str], namespace: Mapping[str, Any]
+) -> bool:
+    """Tell whether a part of the code `whole` is the same in every row, and not a bool."""
+    local = {part.arg for part in ast.walk(whole) if isinstance(part, ast.arg)}
+    for part in ast.walk(whole):
+        if isinstance(part, ast.Name) and isinstance(part.ctx, ast.Store):
+            local.add(part.id)
+    if any(isinstance(part, ast.Name) and part.id in local for part in ast.walk(node)):
+        return False
+    resolver = Resolver(known, namespace)
+    found = resolver.visit(copy.deepcopy(node))
+    value = resolver.names.get(found.id) if isinstance(found, ast.Name) else None
+    if isinstance(found, ast.Constant):
+        value = found.value
+    is_bool = isinstance(value, bool | np.bool_) or isinstance(found, ast.Compare)
+    return not (resolver.columns or is_bool)
+
+
+def _is_from_r(function: Any) -> bool:
+    return any(function is offered for offered in r_functions.FUNCTIONS.values())
+
+
 class Resolver(ast.NodeTransformer):
     """Rewrite code so that columns and stateful transforms are explicit.
 
     A column becomes ``__columns__[name]``, and the i-th stateful call becomes
     ``__apply__(i, ...)``. A name that is called is never a column; any other name is a column
-    if the data has one.
+    if the data has one. With `check_calls`, an argument that would not be honoured is an error.
 
     Attributes
     ----------
@@ -66,8 +90,11 @@ class Resolver(ast.NodeTransformer):
         The stateful calls, innermost first, each with the number of levels of them inside it.
     """
 
-    def __init__(self, known: Collection[str], namespace: Mapping[str, Any]) -> None:
+    def __init__(
+        self, known: Collection[str], namespace: Mapping[str, Any], *, check_calls: bool = False
+    ) -> None:
         self._known, self._namespace = known, namespace
+        self._check_calls = check_calls
         self._bound: set[str] = set()
         self.columns: list[str] = []
         self.names: dict[str, Any] = {}
@@ -109,16 +136,32 @@ class Resolver(ast.NodeTransformer):
         else:
             function = self._in_module(node.func)
             node.func = self.visit(node.func)
+        transform = transform_of(function)
+        is_scale = function is patsy.scale and getattr(node.func, "id", None) == "scale"
+        if is_scale and r_functions.is_rs_scale(node):
+            transform = R_SCALE
+        if self._check_calls:
+            if transform is not None:
+                r_functions.check_arguments(transform.summarise, node)
+            elif isinstance(function, np.ufunc) or _is_from_r(function):
+                r_functions.check_arguments(function, node)
         outside = len(self.calls)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        transform = transform_of(function)
         if transform is None:
             return node
         depth = max((inner + 1 for *_, inner in self.calls[outside:]), default=0)
         self.calls.append((transform, node, depth))
         arguments = [ast.Constant(len(self.calls) - 1), *node.args]
         return ast.Call(ast.Name("__apply__", ast.Load()), arguments, node.keywords)
+
+    def visit_keyword(self, node: ast.keyword) -> ast.AST:
+        """Read R's ``raw=T``. Anywhere else, ``T`` is more likely a column that is absent."""
+        name = getattr(node.value, "id", "")
+        defined = name in self._known or name in self._namespace or name in self._bound
+        if name in _SHORT_BOOLS and not defined:
+            node.value = ast.Constant(_SHORT_BOOLS[name])
+        return self.generic_visit(node)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         """Refuse a random intercept, which Python would apply to the bits of integers."""
@@ -165,10 +208,10 @@ class Resolver(ast.NodeTransformer):
     def _function(self, name: str) -> Any:
         if callable(self._namespace.get(name)):
             return self._use(name)
+        if name in r_functions.FUNCTIONS:
+            return r_functions.FUNCTIONS[name]
         if name in BUILT_INS:
             return BUILT_INS[name]
-        if name in r_habits.FUNCTIONS:
-            return r_habits.FUNCTIONS[name]
         instead = r_habits.INSTEAD.get(name, f"np.{name}" if hasattr(np, name) else None)
         cure = (
             f"Write {instead}."

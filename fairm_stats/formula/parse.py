@@ -22,7 +22,7 @@ from patsy.parse_formula import parse_formula
 
 from fairm_stats.formula.expression import Expression
 from fairm_stats.formula.names import quoted_name
-from fairm_stats.formula.r_habits import parse_code, to_patsy
+from fairm_stats.formula.r_habits import to_patsy, to_python
 from fairm_stats.frames import limits
 from fairm_stats.frames.messages import unknown_column
 from fairm_stats.wording import listing
@@ -154,7 +154,7 @@ class _Reader(Evaluator):
         if code in self.columns and "(" not in code:
             return code
         try:
-            tree = parse_code(code)
+            tree = ast.parse(to_python(code), mode="eval").body
         except SyntaxError:
             if keyword.iskeyword(code) or code.replace(" ", "_").isidentifier():
                 raise unknown_column(code, self.columns) from None

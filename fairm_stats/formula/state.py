@@ -1,7 +1,8 @@
 """The saved form of an encoder. Every later release must read it: add to it, never change it.
 
 ``version``
-    2. Version 1 lacks ``offsets``, ``roles``, ``coded`` and the layout's ``family``.
+    3. Version 2 lacks an expression's ``reading``. Version 1 also lacks ``offsets``, ``roles``,
+    ``coded`` and the layout's ``family``.
 ``layout``
     The fields of `Layout`.
 ``response``, ``variables``
@@ -12,9 +13,13 @@
 ``expression``
     Its Python ``code``, the ``columns`` that it reads, the caller's ``names`` that it uses, and
     the state of each stateful call in ``transforms``, innermost first and then from the left:
-    ``shift`` and ``scale`` for ``center`` and ``standardize``, and for a spline the arguments
-    of patsy's function that fix its basis; ``knots`` and ``intercept`` for ``ns``; and for
-    ``poly`` the ``centres`` and ``norms`` of its recurrence or, if raw, its ``degree``.
+    ``shift`` and ``scale`` for ``center``, ``scale`` and ``standardize``; for a spline the
+    arguments of patsy's function that fix its basis; ``knots`` and ``intercept`` for ``ns``; and
+    for ``poly`` the ``centres`` and ``norms`` of its recurrence or, if raw, its ``degree``.
+``reading``
+    In an expression, the rules that give its code a meaning. 1, or absent: those of the module
+    `first_reading`. 2: those of `grouping`, `operators` and `r_functions`. An expression keeps its
+    reading when it is saved again, so a change in what working code means needs a new number.
 ``blocks``, ``indicator_blocks``
     Lists of blocks. A block is a list of [variable, contrast or null], as positions; its columns
     are the products of theirs, the first varying fastest.
@@ -39,12 +44,12 @@ import numpy as np
 
 from fairm_stats.formula import portable
 from fairm_stats.formula.encoder import Encoder, Layout
-from fairm_stats.formula.expression import Expression
+from fairm_stats.formula.expression import FIRST_READING, Expression
 from fairm_stats.formula.parse import Source
 from fairm_stats.formula.variables import Variable
 from fairm_stats.frames.arrays import Exog
 
-VERSION = 2
+VERSION = 3
 _BLOCKS = ("blocks", "indicator_blocks")
 
 
@@ -127,6 +132,7 @@ def _dump_source(source: Source) -> dict[str, Any]:
         return {"column": source}
     expression = {
         "code": source.code,
+        "reading": source.reading,
         "columns": list(source.columns),
         "names": {name: portable.dump(value, name) for name, value in source.names.items()},
         "transforms": [
@@ -156,4 +162,5 @@ def _expression(saved: Mapping[str, Any]) -> Expression:
         {key: portable.restore(value) for key, value in mapping.items()}
         for mapping in [saved["names"], *saved["transforms"]]
     )
-    return Expression(saved["code"], saved["columns"], names, states)
+    reading = saved.get("reading", FIRST_READING)
+    return Expression(saved["code"], saved["columns"], names, states, reading)

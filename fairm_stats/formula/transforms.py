@@ -33,30 +33,77 @@ class Transform(Protocol):
 
 
 class _Standardize:
-    """``standardize`` and ``scale``; ``center`` is the same without the rescaling."""
+    """patsy's ``standardize``: (x - shift) / scale, each learned, given as a number or left out."""
 
-    def __init__(self, rescale: bool) -> None:
-        self.rescale = rescale
-
-    def summarise(self, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> Any:
-        x = _finite(x).astype(np.longdouble)
-        mean = x.mean(axis=0)
-        squares = ((x - mean) ** 2).sum(axis=0)
-        return len(x), mean, squares, (center, rescale and self.rescale, ddof)
+    def summarise(self, x: Any, center: Any = True, rescale: Any = True, ddof: int = 0) -> Any:
+        return _moments(x, center, rescale, ddof)
 
     def learn(self, summaries: Sequence[Any]) -> State:
-        center, rescale, ddof = summaries[0][3]
+        center, rescale, ddof = _shared([summary[3] for summary in summaries])
         total = sum(n for n, *_ in summaries)
         pooled = sum(n * mean for n, mean, *_ in summaries) / total
-        spread = sum(squares + n * (mean - pooled) ** 2 for n, mean, squares, _ in summaries)
-        scale = np.sqrt(spread / max(total - ddof, 1)) if rescale else 1
+        shift = center
+        if isinstance(center, bool):
+            shift = pooled if center else 0
+        scale = rescale
+        if isinstance(rescale, bool):
+            origin = self._origin(pooled, shift)
+            spread = sum(squares + n * (mean - origin) ** 2 for n, mean, squares, _ in summaries)
+            scale = np.sqrt(spread / max(total - ddof, 1)) if rescale else 1
         return {
-            "shift": np.asarray(pooled if center else 0, dtype=float).tolist(),
-            "scale": np.where(scale > 0, scale, 1).astype(float).tolist(),
+            "shift": np.asarray(shift, dtype=float).tolist(),
+            "scale": np.where(np.equal(scale, 0), 1, scale).astype(float).tolist(),
         }
+
+    def _origin(self, mean: Any, shift: Any) -> Any:
+        """Return the point about which the spread is measured."""
+        return mean
 
     def apply(self, state: State, x: Any, *args: Any, **kwargs: Any) -> Any:
         return (x - np.asarray(state["shift"])) / np.asarray(state["scale"])
+
+
+class _Center(_Standardize):
+    """``center``, which does not rescale unless it is told to."""
+
+    def summarise(self, x: Any, center: Any = True, rescale: Any = False, ddof: int = 0) -> Any:
+        return _moments(x, center, rescale, ddof)
+
+
+class _RScale(_Standardize):
+    """R's ``scale``, whose learned scale is sqrt(sum((x - shift)^2) / (n - 1))."""
+
+    def summarise(self, x: Any, center: Any = True, scale: Any = True) -> Any:  # type: ignore[override]
+        if not isinstance(scale, bool | np.bool_) and 0 in np.ravel(scale):
+            raise ValueError("the scale cannot be 0; write FALSE to leave the spread as it is")
+        return _moments(x, center, scale, ddof=1)
+
+    def _origin(self, mean: Any, shift: Any) -> Any:
+        return np.asarray(shift)
+
+
+def _moments(x: Any, center: Any, scale: Any, ddof: int) -> Any:
+    """Return the count, mean and centred sum of squares of some rows, and the checked options."""
+    x = _finite(x).astype(np.longdouble)
+    mean = x.mean(axis=0)
+    squares = ((x - mean) ** 2).sum(axis=0)
+    center = _switch_or_numbers(center, mean.size)
+    scale = _switch_or_numbers(scale, mean.size)
+    return len(x), mean, squares, (center, scale, ddof)
+
+
+def _switch_or_numbers(option: Any, width: int) -> Any:
+    """Return a centre or a scale as a bool, a float, or a list with a float for each column."""
+    if option is None or isinstance(option, bool | np.bool_):
+        return bool(option)
+    numbers = np.asarray(option)
+    fits = numbers.dtype.kind in "iuf" and numbers.size in (1, width)
+    if not (fits and np.isfinite(numbers).all()):
+        raise ValueError(
+            "its centre and scale must each be TRUE, FALSE or one number for each column; "
+            "write I((x - a) / b) for values that differ between rows"
+        )
+    return numbers.astype(float).squeeze().tolist()
 
 
 class _Spline:
@@ -95,11 +142,54 @@ class _Spline:
         return self.function(x, **state)
 
 
+class _BSpline(_Spline):
+    """``bs``, which takes R's arguments beside patsy's."""
+
+    def summarise(  # type: ignore[override]
+        self,
+        x: Any,
+        df: Any = None,
+        knots: Any = None,
+        degree: int = 3,
+        include_intercept: bool = False,
+        lower_bound: Any = None,
+        upper_bound: Any = None,
+        *,
+        intercept: bool = False,
+        Boundary_knots: Any = None,
+    ) -> Any:
+        x = _finite(x)
+        if np.size(lower_bound) == 2 and Boundary_knots is None:  # R's sixth argument
+            Boundary_knots = lower_bound
+            lower_bound = None
+        if Boundary_knots is not None:
+            if lower_bound is not None or upper_bound is not None:
+                raise ValueError("give Boundary.knots, or lower_bound and upper_bound, not both")
+            lower_bound, upper_bound = _boundary(Boundary_knots)
+            if x.min() < lower_bound or x.max() > upper_bound:
+                raise ValueError(
+                    "Boundary.knots must enclose the data, since bs is flat beyond them; widen "
+                    "them, or write ns(), which continues linearly"
+                )
+        if df is None and knots is None:
+            knots = []
+        options = {
+            "df": df,
+            "knots": None if knots is None else np.atleast_1d(knots).tolist(),
+            "degree": degree,
+            "include_intercept": include_intercept or intercept,
+            "lower_bound": lower_bound,
+            "upper_bound": upper_bound,
+        }
+        return x, (), options
+
+
 class _Polynomial:
     """R's ``poly``: orthonormal on the training rows, by a three-term recurrence."""
 
     def summarise(self, x: Any, degree: Any = 1, raw: bool = False) -> Any:
-        if np.ndim(degree) or np.ndim(x) != 1 or degree != int(degree) or degree < 1:
+        one_column = np.ndim(x) == 1 and not np.ndim(degree) and not np.ndim(raw)
+        if not one_column or degree != int(degree) or degree < 1:
             raise ValueError(
                 "it takes one column and a degree from 1 up, as in poly(x, 2) * poly(z, 2)"
             )
@@ -147,7 +237,7 @@ class _NaturalSpline:
 
     def learn(self, summaries: Sequence[Any]) -> State:
         x, (df, knots, intercept, bounds) = _one_column(summaries)
-        low, high = (x.min(), x.max()) if bounds is None else sorted(bounds)
+        low, high = (x.min(), x.max()) if bounds is None else _boundary(bounds)
         if knots is None:
             if df is not None and (df != int(df) or df < 1 + intercept):
                 raise ValueError(f"df must be a whole number from {1 + intercept} up")
@@ -209,10 +299,22 @@ class _Custom:
 
 
 def _one_column(summaries: Sequence[Any]) -> tuple[Floats, Any]:
-    """Join the parts of a column, and return it with the options, which all parts must share."""
-    if any(repr(summary[1:]) != repr(summaries[0][1:]) for summary in summaries):
+    """Join the parts of a column, and return it with the options."""
+    options = _shared([summary[1:] for summary in summaries])
+    return np.concatenate([summary[0] for summary in summaries]), options
+
+
+def _shared(options: Sequence[Any]) -> Any:
+    """Return the options of a call, which must be the same in every part of the data."""
+    if any(repr(each) != repr(options[0]) for each in options):
         raise ValueError("its options depend on a whole column; give them as numbers")
-    return np.concatenate([summary[0] for summary in summaries]), summaries[0][1:]
+    return options[0]
+
+
+def _boundary(knots: Any) -> list[Any]:
+    if np.size(knots) != 2:
+        raise ValueError("Boundary.knots must be two numbers, as in c(0, 100)")
+    return sorted(knots)
 
 
 def _check_width(width: Any, rows: int, square: bool = False) -> None:
@@ -241,10 +343,11 @@ def _listed(constraints: Floats | None) -> Any:
 
 
 POLYNOMIAL, NATURAL_SPLINE = _Polynomial(), _NaturalSpline()
+R_SCALE = _RScale()
 _BUILT_IN: list[tuple[Any, Transform]] = [
-    (patsy.center, _Standardize(rescale=False)),
-    (patsy.standardize, _Standardize(rescale=True)),
-    (patsy.bs, _Spline(patsy.bs)),
+    (patsy.center, _Center()),
+    (patsy.standardize, _Standardize()),
+    (patsy.bs, _BSpline(patsy.bs)),
     (patsy.cr, _Spline(patsy.cr)),
     (patsy.cc, _Spline(patsy.cc)),
     (patsy.te, _Tensor()),

@@ -10,10 +10,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import patsy
 
 from fairm_stats._typing import Floats
 from fairm_stats.formula.expression import Result
 from fairm_stats.formula.parse import Source
+from fairm_stats.formula.r_functions import FactorLevels, Reference
 from fairm_stats.frames import levels
 from fairm_stats.frames.limits import MAX_LEVELS
 from fairm_stats.frames.table import Table
@@ -126,7 +129,13 @@ def learn_predictor(source: Source, profiles: Sequence[Profile], n_rows: int) ->
     seen = [profile.seen for profile in profiles if profile.seen is not None]
     if not seen:
         return Variable(name, source, first.width)
-    found = levels.ordered(seen) if first.declared is None else list(first.declared)
+    found = levels.ordered(seen)
+    # A contrast from C() may name or count any of the declared levels.
+    free = first.contrast is None or isinstance(first.contrast, Reference)
+    if isinstance(first.declared, FactorLevels) and free:
+        found = _occurring(first.declared, found, name)
+    elif first.declared is not None:
+        found = list(first.declared)
     if not first.marked:
         _check_is_factor(found, name, n_rows, is_text=seen[0].categories is None)
     if len(found) > MAX_LEVELS:
@@ -139,6 +148,13 @@ def learn_predictor(source: Source, profiles: Sequence[Profile], n_rows: int) ->
     if not isinstance(source, str):
         source = source.without_coding()
     return Variable(name, source, levels=labels)
+
+
+def _occurring(declared: Sequence[Any], found: list[Any], name: str) -> list[Any]:
+    """Keep the declared levels that some row has, in their order."""
+    labels = list(dict.fromkeys(map(levels.plain, declared)))
+    positions = levels.encode(pd.Series(found, dtype=object), labels, name)
+    return [labels[position] for position in np.unique(positions)]
 
 
 def _check_is_factor(found: list[Any], name: str, n_rows: int, *, is_text: bool) -> None:
@@ -164,15 +180,36 @@ def learn_response(source: Source, profiles: Sequence[Profile], *, binary: bool)
     if not binary:
         return Variable(name, source)
     found = levels.ordered([profile.seen for profile in profiles if profile.seen is not None])
-    classes = [levels.plain(value) for value in first.declared or found]
     if len(found) == 1:
         raise constant_response(name, levels.plain(found[0]))
+    declared = [*map(levels.plain, found if first.declared is None else first.declared)]
+    classes = _occurring(declared, found, name)
     if len(classes) != 2:
         raise ValueError(
             f"A binary response needs two classes, but {name!r} has {listing(classes)}. "
             "Recode it as 0 and 1, or use family='gaussian'."
         )
-    return Variable(name, source, levels=tuple(sorted(classes) if classes == [1, 0] else classes))
+    reference = _reference(first.contrast, declared, name)
+    if reference is not None:
+        classes.sort(key=lambda level: level != reference)
+    elif classes == [1, 0] and not isinstance(first.declared, FactorLevels):
+        classes.reverse()
+    return Variable(name, source, levels=tuple(classes))
+
+
+def _reference(contrast: Any, declared: list[Any], name: str) -> Any:
+    """Return the level that ``relevel`` or ``Treatment`` makes the reference, or None."""
+    chosen = isinstance(contrast, patsy.Treatment) and contrast.reference is not None
+    if not (chosen or isinstance(contrast, Reference)):
+        return None
+    try:
+        coding = contrast.code_without_intercept(declared).matrix
+    except (patsy.PatsyError, ValueError) as error:
+        raise ValueError(
+            f"The reference in the response {name!r} is not among its classes, "
+            f"{listing(declared)}: {getattr(error, 'message', error)}."
+        ) from error
+    return declared[int(np.argmin(coding.sum(axis=1)))]
 
 
 def constant_response(name: str, value: Any) -> ValueError:

@@ -13,7 +13,8 @@ import scipy.special
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fairm_stats.formula.build import design_from_arrays
-from fairm_stats.formula.state import dump, restore
+from fairm_stats.formula.state import VERSION, dump, restore
+from fairm_stats.frames.table import Table
 from tests.designs import build, double, sample
 
 FORMULA = (
@@ -84,6 +85,27 @@ def test_reads_format_1():
     assert_allclose(X, saved["patsy"], atol=1e-12)
 
 
+def format_2():
+    """Read what an earlier release made of terms that are now read otherwise. Never regenerate."""
+    return json.loads(Path(__file__).with_name("encoder_format_2.json").read_text())
+
+
+@pytest.mark.parametrize("trip", [copy.copy, through_json, through_pickle, copy.deepcopy])
+def test_format_2_keeps_its_reading(trip):
+    saved = format_2()
+    found = trip(restore(saved["state"])).labelled(saved["data"]).sample
+    assert_array_equal(found.X, saved["X"])
+    assert_array_equal(found.y, saved["y"])
+
+
+def test_an_earlier_pickle_keeps_its_reading():
+    saved = format_2()
+    term = through_pickle(pickle.loads(saved["pickled_term"].encode()))
+    before = [row[0] for row in saved["X"]]
+    assert_array_equal(term.evaluate(Table(saved["data"])).values, before)
+    assert build(f"y ~ {term.code}", saved["data"]).sample.X[:, 0].tolist() != before
+
+
 def test_a_function_that_cannot_be_restored(data):
     encoder = build("y ~ mine(x)", data, namespace={"mine": lambda x: -x}).encoder
     with pytest.raises(ValueError, match="uses 'mine', which could not be restored"):
@@ -94,7 +116,7 @@ def test_a_function_that_cannot_be_restored(data):
 def test_states_that_cannot_be_read(data):
     state = dump(build("y ~ double(x)", data, namespace=NAMESPACE).encoder)
     with pytest.raises(ValueError, match="Upgrade"):
-        restore(state | {"version": 3})
+        restore(state | {"version": VERSION + 1})
     with pytest.raises(ValueError, match="damaged"):
         restore(state | {"variables": [{}]})
     state["variables"][0]["expression"]["names"]["double"]["name"] = "gone"
