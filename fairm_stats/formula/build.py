@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats._typing import Mask
+from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.encoder import Encoder
 from fairm_stats.formula.learning import columns_used, learn
 from fairm_stats.formula.parse import Formula, read_formula
 from fairm_stats.formula.relearning import raw_columns, relearn
 from fairm_stats.frames.arrays import Exog, attach_endog
 from fairm_stats.frames.environments import env_columns
-from fairm_stats.frames.roles import Roles, role_columns, with_weight
+from fairm_stats.frames.roles import Roles, read_offsets, role_columns, with_weight
 from fairm_stats.frames.rows import complete_rows, select_rows
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.trouble import stray_columns
+from fairm_stats.frames.unlogged import unlogged_offsets
 from fairm_stats.moments.sample import Sample
 
 
@@ -113,5 +115,19 @@ def _build(
         raise ValueError(
             "cluster has one value in all rows. Name the person, household or the like."
         )
-    raw = raw_columns(encoder, rows)
-    return Design(sample, rows.index, gaps.n_missing, encoder, learned.notes, raw)
+    notes = learned.notes
+    if family == "poisson":
+        notes += _check_offsets(encoder, sample, rows, roles)
+    return Design(sample, rows.index, gaps.n_missing, encoder, notes, raw_columns(encoder, rows))
+
+
+def _check_offsets(encoder: Encoder, sample: Sample, rows: Table, roles: Roles) -> tuple[str, ...]:
+    """Warn of the offsets of a count model that look unlogged, and return the notes."""
+    parts = {variable.name: variable.read_response(rows) for variable in encoder.offsets}
+    if "offset" in roles:
+        name = encoder.roles["offset"] or "offset="
+        (parts[name],) = read_offsets(rows, {"offset": roles["offset"]})
+    notes = tuple(unlogged_offsets(sample, parts))
+    for note in notes:
+        warn(note, DataWarning)
+    return notes

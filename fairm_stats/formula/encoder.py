@@ -19,13 +19,13 @@ from fairm_stats.formula.coding import Block, fill_matrix
 from fairm_stats.formula.parse import columns_of
 from fairm_stats.formula.variables import Variable
 from fairm_stats.frames.arrays import Exog, attach_endog
-from fairm_stats.frames.environments import Environments, count_environments, env_columns
+from fairm_stats.frames.environments import Environments, count_environments
+from fairm_stats.frames.matching import OFFSET_ROLES, match_environments, match_roles
 from fairm_stats.frames.roles import (
     Roles,
     read_clusters,
     read_offsets,
     read_weights,
-    role_columns,
     with_weight,
 )
 from fairm_stats.frames.rows import complete_rows
@@ -144,7 +144,7 @@ class Encoder:
         data : frame, or array for a model fitted on arrays
             Needs neither the response nor the environment.
         **given
-            An `offset` or an `exposure`, in place of those that training read.
+            An `offset` or an `exposure`, in place of what training read; see `frames.matching`.
 
         Returns
         -------
@@ -156,7 +156,7 @@ class Encoder:
             The labels of the rows.
         """
         table = Table(data if self.exog is None else self.exog.frame(data))
-        roles, offsets = self._find_roles(table, given, ("offset", "exposure"))
+        roles, offsets = self._find_roles(table, given, OFFSET_ROLES)
         incomplete, _ = table.find_missing(self._needed(roles, offsets))
         rows = table.take(~incomplete) if incomplete.any() else table
         self._warn_of_codes(rows)
@@ -183,9 +183,11 @@ class Encoder:
         data : frame, or (endog, exog) for a model fitted on arrays
             The response and the predictors.
         env : str, list of str or array, optional
-            By default, the columns that held the environments in training.
+            By default, the columns that held the environments in training. Rows without those form
+            one environment.
         grouped : bool, default True
-            Whether the rows need environments. If not, and they have none, they form one.
+            Whether each row needs its label. If not, rows that name at most one environment are
+            all taken to be from it.
         outcomes : bool, default True
             Whether they need the response and any offset. If not, these are left empty.
         **given
@@ -201,15 +203,12 @@ class Encoder:
             raise TypeError("data must include the response: pass the pair (endog, exog).")
         else:
             table = Table(data)
-        if not grouped and not self._has_environments(table):
-            env = np.zeros(len(table), dtype=int)
-        if env is None and self.env_columns is None:
-            raise ValueError(
-                "The environments were given as an array in training, so they cannot be looked "
-                "up in new data. Pass env= with a column name or a label per row."
-            )
-        names = env_columns(table, self.env_columns if env is None else env)
-        wanted = ("weights", "cluster", *("offset", "exposure") * outcomes)
+        names = match_environments(table, self.env_columns, env, grouped)
+        wanted = ["weights", *OFFSET_ROLES * outcomes]
+        # Labels that were passed over as environments do not serve as clusters either.
+        passed_over = set(self.env_columns or ()).difference(names)
+        if env is not None or self.roles.get("cluster") not in passed_over:
+            wanted.append("cluster")
         roles, offsets = self._find_roles(table, given, wanted)
         needed = [
             *columns_of([response.source] * outcomes),
@@ -240,29 +239,14 @@ class Encoder:
                 if name not in self.coded:
                     warn(note, DataWarning)
 
-    def _has_environments(self, table: Table) -> bool:
-        names = self.env_columns or ()
-        return bool(names) and all(map(table.has, names)) and not table.find_missing(names)[0].any()
-
     def _find_roles(
         self, table: Table, given: Mapping[str, Any], wanted: Sequence[str]
     ) -> tuple[Roles, tuple[Variable, ...]]:
-        """Find the roles in new data, which needs any offset but may lack weights and clusters."""
+        """Find the roles in new data, and the formula's offsets that apply to it."""
         if given.get("exposure") is not None and self.layout.family != "poisson":
             raise ValueError("exposure applies to family='poisson' only. Use offset.")
-        roles = role_columns(table, given)
-        offsets = () if "offset" in roles else self.offsets
-        for role in [role for role in wanted if role in self.roles and role not in roles]:
-            name = self.roles[role]
-            if name is not None and table.has(name):
-                roles[role] = name
-            elif role in ("offset", "exposure"):
-                source = "came as an array" if name is None else f"is the column {name!r}"
-                raise ValueError(
-                    f"The model's {role} {source}, which the new data lacks. "
-                    f"Pass {role}= with a column name, a value per row or one number."
-                )
-        return roles, offsets
+        matched = match_roles(table, self.roles, bool(self.offsets), given, wanted)
+        return matched.roles, self.offsets if matched.formula_offsets else ()
 
     def _needed(self, roles: Roles, offsets: Sequence[Variable]) -> list[str]:
         return columns_of([*(v.source for v in (*self.variables, *offsets)), *roles.values()])
@@ -307,7 +291,7 @@ class Encoder:
             )
         if self.exog is None or self.exog.named:
             header = Table(pd.DataFrame(columns=ddf.columns))
-            names = self._needed(*self._find_roles(header, given, ("offset", "exposure")))
+            names = self._needed(*self._find_roles(header, given, OFFSET_ROLES))
             ddf = project(
                 ddf, [name for name in names if name in header.positions or not header.has(name)]
             )
