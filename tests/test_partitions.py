@@ -212,3 +212,14 @@ def test_sums_too_large_for_a_worker_are_refused():
     wide["e"] = np.arange(600) % 200
     with pytest.raises(ValueError, match="399 columns in 200 environments are too many"):
         erm("x0 ~ .", dd.from_pandas(wide, npartitions=1), "e")
+
+
+@pytest.mark.parametrize("term", ["flag", "C(flag)"])
+def test_a_flag_with_gaps_means_the_same_in_dask_and_in_memory(data, term):
+    data = data.assign(flag=(data.b > 0).astype(object).where(data.index % 40 > 0))
+    frames = [data, dd.from_pandas(data, npartitions=3)]
+    fits = [fairm(f"y ~ a + {term}", frame, "e", keep=["a", term]) for frame in frames]
+    expected = fits[0].fittedvalues.reindex(data.index)
+    for res in fits:
+        assert_allclose(res.predict(frames[0]), expected)
+        assert_allclose(res.predict(frames[1]).compute(), expected)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ import pandas as pd
 
 from fairm_stats._typing import Ints
 from fairm_stats.exceptions import DataWarning, warn
+from fairm_stats.frames.values import TRUTH_VALUES
 from fairm_stats.wording import listing
 
 # Terminal colour codes, spaces, and control and zero-width characters.
@@ -76,12 +77,7 @@ def encode(values: pd.Series, levels: Sequence[Any], name: str) -> Ints:
     """Return each value's position among `levels`."""
     codes, distinct = factorize(values, name)
     positions = {level: position for position, level in enumerate(levels)}
-    labels = [plain(value) for value in distinct]
-    # A file without the class '3+' is read as numbers, where training had text.
-    texts = {
-        label: str(label).removesuffix(".0") for label in labels if type(label) in (int, float)
-    }
-    labels = [texts[v] if v not in positions and texts.get(v) in positions else v for v in labels]
+    labels = [_as_in_training(plain(value), positions) for value in distinct]
     unseen = [label for label in labels if label not in positions]
     if unseen:
         raise ValueError(
@@ -89,6 +85,21 @@ def encode(values: pd.Series, levels: Sequence[Any], name: str) -> Ints:
             f"{listing(levels)}. Recode those rows, or set them to NaN."
         )
     return np.array([positions[label] for label in labels], dtype=np.intp)[codes]
+
+
+def _as_in_training(label: Any, known: Collection[Any]) -> Any:
+    """Match a label with the level that is the same but for being text, if it has no other.
+
+    A file without the class '3+' is read as numbers, where training had text. True and False
+    may be text on either side.
+    """
+    if label in known:
+        return label
+    if isinstance(label, str):
+        other: Any = TRUTH_VALUES.get(label, label)
+    else:
+        other = str(label).removesuffix(".0")
+    return other if other in known else label
 
 
 def warn_of_lookalikes(labels: Iterable[Any], name: str) -> None:

@@ -37,6 +37,8 @@ _GRADE = re.compile(r"\d*[a-z]|others?", re.IGNORECASE)
 _MAX_GRADES = 8
 _TIDY = {np.dtype(float), np.dtype(np.int64), np.dtype(bool)}
 _MISSING = {"", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "nan", "null"}
+# Dask turns a column of True, False and gaps into this text.
+TRUTH_VALUES = {"False": False, "True": True}
 
 
 def tidy(column: pd.Series) -> pd.Series:
@@ -99,7 +101,10 @@ def is_numeric(values: Any) -> bool:
 def as_numbers(values: Any, name: str) -> Floats:
     """Return tidy values as a finite (n, width) array, or say why they are not one."""
     if not is_numeric(values):
-        distinct = pd.unique(np.asarray(values, dtype=object).ravel()).tolist()
+        labels = np.asarray(values, dtype=object)
+        distinct = pd.unique(labels.ravel()).tolist()
+        if all(label in TRUTH_VALUES for label in distinct):
+            return (labels == "True").astype(float).reshape(len(labels), -1)
         raise ValueError(
             why_not_a_factor(distinct, name, factor_allowed=False)
             or f"{name!r} must hold numbers, but holds {listing(distinct)}. Convert it to "
