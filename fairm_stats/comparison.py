@@ -1,6 +1,7 @@
 """Set fits side by side, on test data or on one held-out environment at a time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,20 +10,33 @@ import pandas as pd
 
 from fairm_stats import fitting, options
 from fairm_stats._typing import Floats
+from fairm_stats.exceptions import DataWarning, warn
+from fairm_stats.formula.build import Design
 from fairm_stats.formula.encoder import Labelled
 from fairm_stats.formula.partitioned import in_memory
-from fairm_stats.frames.table import as_frame
+from fairm_stats.frames.matching import OFFSET_ROLES
+from fairm_stats.frames.table import Table, as_frame, is_dask_frame
 from fairm_stats.lasso.families import BINOMIAL, FAMILIES, GAUSSIAN, Family
 from fairm_stats.model import read_design
 from fairm_stats.results import tables
 from fairm_stats.results.base import Predictor, record_of
+from fairm_stats.results.record import Record
 from fairm_stats.results.refits import refits
+from fairm_stats.wording import listing
 
 _METHODS = ("fairm", "auto", "strict", "paper", "erm", "maximin", "cmi")
 _WORST_IS_LARGEST = ("risk", "bias", "calibration", "log_loss", "error_rate", "deviance")
 
 
-def compare(results: Mapping[str, Any], data: Any = None, *, env: Any = None) -> pd.DataFrame:
+def compare(
+    results: Mapping[str, Any],
+    data: Any = None,
+    *,
+    env: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+) -> pd.DataFrame:
     """Score several fits on the same data.
 
     Parameters
@@ -32,6 +46,11 @@ def compare(results: Mapping[str, Any], data: Any = None, *, env: Any = None) ->
         statsmodels formula fit or a scikit-learn estimator that was fitted on a frame.
     data, env
         As in ``evaluate``. By default each fit is scored on its training rows.
+    weights : str or array, optional
+        The weights of the rows of `data`, for all fits. By default, those on which the weighted
+        fits by this package agree.
+    offset, exposure : str or array, optional
+        As in ``evaluate``, for the fits that have an offset or an exposure.
 
     Returns
     -------
@@ -41,6 +60,11 @@ def compare(results: Mapping[str, Any], data: Any = None, *, env: Any = None) ->
         5.1; and ``worst_calibration``, the binned estimate of its Definition 1. For a binary
         response also ``worst_log_loss`` and ``worst_error_rate``, and for counts
         ``worst_deviance``.
+
+    Warns
+    -----
+    DataWarning
+        If the fits have different weights and `weights` is not given. Rows then count equally.
     """
     fits = list(results.values()) if isinstance(results, Mapping) else []
     if not fits or not all(callable(getattr(fit, "predict", None)) for fit in fits):
@@ -51,15 +75,31 @@ def compare(results: Mapping[str, Any], data: Any = None, *, env: Any = None) ->
             f"The fits have different responses, {responses[0]!r} and {responses[1]!r}, so their "
             "risks cannot be compared. Call evaluate() on each."
         )
-    own = [fit for fit in fits if isinstance(fit, Predictor)]
+    own = {name: record_of(fit) for name, fit in results.items() if isinstance(fit, Predictor)}
+    given = {"weights": weights, "offset": offset, "exposure": exposure}
+    scores = {}
+    if any(value is not None for value in (data, env, *given.values())):
+        rows = _new_rows(own, data, env, **given)
+    elif _own_scores_compare(list(own.values())):
+        scores = {name: each.training_scores for name, each in own.items() if not _has_rows(each)}
+        rows = _training_rows({name: record for name, record in own.items() if _has_rows(record)})
+    else:
+        rows = _training_rows(own)
+    scores |= {name: own[name].score(each, "env") for name, each in rows.items()}
     if len(own) < len(fits):
-        rows, family = _rows_to_score(own, fits[0], responses, data, env)
-    scores = {
-        name: fit.evaluate(data, env=env)
-        if isinstance(fit, Predictor)
-        else tables.scores(rows, _linear_predictor(name, fit, data, rows, family), family, "env")
-        for name, fit in results.items()
-    }
+        if rows:
+            guide = max(rows, key=lambda name: _has_offset(own[name]))
+            shared, family = rows[guide], own[guide].family
+        else:
+            shared, family = _rows_of_formula(fits[0], responses, data, env, given)
+        for name, fit in results.items():
+            if name not in own:
+                eta = _linear_predictor(name, fit, data, shared, family)
+                scores[name] = tables.scores(shared, eta, family, "env")
+    return _side_by_side({name: scores[name] for name in results})
+
+
+def _side_by_side(scores: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     first, *others = scores
     for name in others:
         if not scores[name]["n"].equals(scores[first]["n"]):
@@ -78,16 +118,85 @@ def _response_name(fit: Any) -> str | None:
     return name if isinstance(name, str) and hasattr(model, "formula") else None
 
 
-def _rows_to_score(
-    own: list[Predictor], first: Any, responses: list[str], data: Any, env: Any
+def _has_offset(record: Record) -> bool:
+    return bool(record.encoder.offsets or record.encoder.roles.keys() & OFFSET_ROLES)
+
+
+def _has_rows(record: Record) -> bool:
+    return record.training is not None and isinstance(record.training.design, Design)
+
+
+def _weight_names(records: Iterable[Record]) -> list[str | None]:
+    """List the distinct columns of weights that the fits had; None stands for any array."""
+    roles = [record.encoder.roles for record in records]
+    return list(dict.fromkeys(each["weights"] for each in roles if "weights" in each))
+
+
+def _warn_of_different_weights(names: Iterable[str | None]) -> None:
+    warn(
+        f"The fits have different weights ({listing([name or 'an array' for name in names])}), so "
+        "all are scored without any. To choose, pass data and weights=.",
+        DataWarning,
+    )
+
+
+def _new_rows(
+    own: Mapping[str, Record], data: Any, env: Any, weights: Any, **offsets: Any
+) -> dict[str, Labelled]:
+    """Read `data` for each fit, with the same weights."""
+    frame = data[-1] if isinstance(data, tuple) else data
+    readable = not (frame is None or isinstance(frame, np.ndarray | list) or is_dask_frame(frame))
+    if weights is None and readable and (names := _weight_names(own.values())):
+        table = Table(frame)
+        names = [name for name in names if name is not None and table.in_frame(name)]
+        if len(names) > 1:
+            _warn_of_different_weights(names)
+        weights = names[0] if len(names) == 1 else np.ones(len(table))
+    return {
+        name: record.rows(
+            data, env, "compare", weights=weights, **(offsets if _has_offset(record) else {})
+        )
+        for name, record in own.items()
+    }
+
+
+def _own_scores_compare(records: Sequence[Record]) -> bool:
+    """Tell whether the fits were weighted alike, so that the scores kept from training will do."""
+    weighted = {"weights" in record.encoder.roles for record in records}
+    return len(weighted) <= 1 and len(_weight_names(records)) <= 1
+
+
+def _training_rows(own: Mapping[str, Record]) -> dict[str, Labelled]:
+    """Return the training rows of each fit, with the same weights."""
+    rows = {name: record.rows(None, None, "compare") for name, record in own.items()}
+    weighted = [each for each in rows.values() if each.sample.weights is not None]
+    if not weighted:
+        return rows
+    first, names = weighted[0], _weight_names(own.values())
+    in_step = all(
+        each.index.equals(first.index) and np.array_equal(each.sample.y, first.sample.y)
+        for each in rows.values()
+    )
+    if not in_step and len(weighted) == len(rows) and len(names) == 1 and names[0] is not None:
+        return rows  # the same column, in another order of the rows
+    weights = first.sample.row_weights
+    agree = in_step and all(np.allclose(each.sample.row_weights, weights) for each in weighted)
+    if not agree:
+        _warn_of_different_weights(names)
+    return {
+        name: replace(each, sample=replace(each.sample, weights=weights if agree else None))
+        for name, each in rows.items()
+    }
+
+
+def _rows_of_formula(
+    first: Any, responses: list[str], data: Any, env: Any, given: Mapping[str, Any]
 ) -> tuple[Labelled, Family]:
-    """Read the rows as a fit by this package would, or else by a statsmodels formula."""
-    if own:
-        return record_of(own[0]).rows(data, env, "compare"), record_of(own[0]).family
+    """Read the rows by the formula of a statsmodels fit."""
     if data is None or env is None or not responses:
         raise ValueError(
-            "Without a fit by this package, compare needs data, env and a formula fit that names "
-            "the response."
+            "Without a fit by this package that holds its training rows, compare needs data. "
+            "Without any, it also needs env and a formula fit that names the response."
         )
     kind = type(getattr(first.model, "family", first.model)).__name__
     family = {
@@ -101,7 +210,7 @@ def _rows_to_score(
         dict.fromkeys(("offset", "exposure", "weights", "cluster")),
     )
     design = read_design(f"{responses[0]} ~ _zero", frame, env, family, "drop", None, **roles)
-    return design.encoder.labelled(frame, env), FAMILIES[family]
+    return design.encoder.labelled(frame, env, **given), FAMILIES[family]
 
 
 def _linear_predictor(name: str, fit: Any, data: Any, rows: Labelled, family: Family) -> Floats:
@@ -121,8 +230,8 @@ def _linear_predictor(name: str, fit: Any, data: Any, rows: Labelled, family: Fa
         if any(np.any(getattr(model, role, None)) for role in ("offset", "exposure")):
             if rows.sample.offset is None:
                 raise ValueError(
-                    f"{name!r} has an offset or exposure. Put first a fit by this package that "
-                    "has the same."
+                    f"{name!r} has an offset or exposure. Include a fit by this package that has "
+                    "the same, or compare it with other libraries' fits only and pass offset=."
                 )
             options["offset"] = rows.sample.offset
     elif not hasattr(fit, "fittedvalues"):

@@ -167,3 +167,74 @@ def test_a_knot_that_only_one_environment_reaches_is_kept_with_a_warning():
     res = erm("y ~ bs(x, knots=[5])", with_one_wide_site(), "e", alpha=0.02)
     with pytest.warns(DataWarning, match="takes it from all rows"):
         assert res.validate().predictions.notna().all()
+
+
+@pytest.fixture
+def weighted():
+    data = sites()
+    return data.assign(u=np.where(data.y > 0, 9.0, 1.0), v=1.0 + data.index % 5)
+
+
+def assert_scored_with(weights, fits, data, /, *args, **options):
+    for order in (list(fits), list(fits)[::-1]):
+        table = compare({name: fits[name] for name in order}, *args, **options)
+        assert list(table.index) == order
+        for name, fit in fits.items():
+            losses = weights * (data.y - fit.predict(data)) ** 2
+            risks = losses.groupby(data.e).sum() / weights.groupby(data.e).sum()
+            assert table.mean_risk[name] == pytest.approx(risks.mean())
+
+
+@pytest.mark.parametrize("with_data", [False, True])
+def test_compare_gives_all_fits_the_same_weights(weighted, with_data):
+    data, args = weighted, [weighted] * with_data
+    fits = {
+        "plain": erm("y ~ x", data, "e"),
+        "ols": smf.ols("y ~ x", data).fit(),
+        "u": erm("y ~ x", data, "e", weights="u"),
+    }
+    assert_scored_with(data.u, fits, data, *args)
+    fits["v"] = erm("y ~ x", data, "e", weights="v")
+    with pytest.warns(DataWarning, match="different weights"):
+        assert_scored_with(data.u**0, fits, data, *args)
+    assert_scored_with(data.v, fits, data, data, weights="v")
+
+
+def test_compare_tells_arrays_of_weights_apart_by_their_values(weighted):
+    data = weighted
+    fits = {k: erm("y ~ x", data, "e", weights=k * data.u.to_numpy()) for k in (1, 2)}
+    assert_scored_with(data.u, fits, data)
+    fits[3] = erm("y ~ x", data, "e", weights=data.v.to_numpy())
+    with pytest.warns(DataWarning, match="different weights"):
+        assert_scored_with(data.u**0, fits, data)
+
+
+def test_compare_does_not_lend_weights_to_rows_in_another_order(weighted):
+    data = weighted
+    fits = {step: erm("y ~ x", data[::step], "e", weights="u") for step in (1, -1)}
+    assert_scored_with(data.u, fits, data)
+    with pytest.warns(DataWarning, match="without any"):
+        assert_scored_with(data.u**0, fits | {-1: erm("y ~ x", data[::-1], "e")}, data)
+
+
+def test_compare_takes_fits_without_rows_only_if_they_were_weighted_alike(weighted):
+    data = weighted
+    fits = {right: erm(f"y ~ {right}", data, "e", weights="u") for right in "xz"}
+    fits["z"].remove_data()
+    assert_scored_with(data.u, fits, data)
+    assert_scored_with(data.u, fits | {"ols": smf.ols("y ~ x", data).fit()}, data)
+    with pytest.raises(ValueError, match="Pass data"):
+        compare(fits | {"plain": erm("y ~ x", data, "e")})
+
+
+def test_compare_gives_an_exposure_to_the_fits_that_have_one():
+    data, options = sites("poisson", follow_up=True), {"family": "poisson", "alpha": 0}
+    fits = {
+        "none": erm("y ~ x", data, "e", **options),
+        "glm": smf.glm("y ~ x", data, family=families.Poisson(), exposure=data.t).fit(),
+        "array": erm("y ~ x", data, "e", exposure=data.t.to_numpy(), **options),
+        "formula": erm("y ~ x + offset(log(t))", data, "e", **options),
+    }
+    assert_frame_equal(compare(fits, data, exposure="t"), compare(fits))
+    alone = compare({"glm": fits["glm"]}, data, env="e", exposure="t")
+    assert_frame_equal(alone, compare(fits).loc[["glm"]])
