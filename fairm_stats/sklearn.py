@@ -1,6 +1,7 @@
 """scikit-learn estimators over the same code as `fairm`.
 
-Each takes the environments as ``fit(X, y, env=...)``, and asks for them under metadata routing.
+Each takes the environments as ``fit(X, y, env=...)``. Under metadata routing it asks for them, and
+for any offset or exposure.
 """
 
 from __future__ import annotations
@@ -12,19 +13,22 @@ import pandas as pd
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.feature_selection import SelectorMixin
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fairm_stats._typing import Floats, Mask
+from fairm_stats.frames.matching import OFFSET_ROLES
 from fairm_stats.model import FAIRM
 from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.options import Seed
+from fairm_stats.results.base import record_of
 
 __all__ = ["FAIRMClassifier", "FAIRMRegressor", "InvariantSelector"]
 
 
 class _Base(BaseEstimator):
-    __metadata_request__fit: ClassVar = {"env": True}
+    __metadata_request__fit: ClassVar = {"env": True, "offset": True, "exposure": True}
 
     def __init__(
         self,
@@ -98,7 +102,7 @@ class _Base(BaseEstimator):
                 )
             if not sample_weight.any():
                 raise ValueError("sample_weight is zero in every row.")
-        y, family = self._read_response(y)
+        y, family = self._read_response(y, exposure is not None)
         if (
             family == "binomial"
             and sample_weight is not None
@@ -148,12 +152,20 @@ class _Base(BaseEstimator):
         )
         return [known.get(column, column) for column in columns]
 
-    def _read_response(self, y: Any) -> tuple[Any, Any]:
+    def _read_response(self, y: Any, has_exposure: bool) -> tuple[Any, Any]:
         raise NotImplementedError
 
     def _predict(self, X: Any, which: str, offset: Any = None, exposure: Any = None) -> Floats:
         check_is_fitted(self, "results_")
         X = validate_data(self, X, reset=False)
+        trained = [role for role in OFFSET_ROLES if role in record_of(self.results_).encoder.roles]
+        if trained and offset is None and exposure is None:
+            source = " and ".join(f"{role}=" for role in trained)
+            raise ValueError(
+                f"The model was fitted with {source}, so pass {source} for these rows too. In a "
+                "search, first call sklearn.set_config(enable_metadata_routing=True), and leave "
+                "scoring=None, since scikit-learn's scorers pass nothing on to predict."
+            )
         offset, exposure = (
             None if values is None else np.asarray(values) for values in (offset, exposure)
         )
@@ -180,6 +192,9 @@ class FAIRMRegressor(RegressorMixin, _Base):
     results_ : FAIRMResults
         The full results, with ``summary()``.
     """
+
+    __metadata_request__predict: ClassVar = {"offset": True, "exposure": True}
+    __metadata_request__score: ClassVar = {"offset": True, "exposure": True}
 
     def __init__(
         self,
@@ -212,13 +227,13 @@ class FAIRMRegressor(RegressorMixin, _Base):
         )
         self.family = family
 
-    def _read_response(self, y: Any) -> tuple[Any, Any]:
+    def _read_response(self, y: Any, has_exposure: bool) -> tuple[Any, Any]:
         return y.astype(float), self.family
 
     @property
     def coef_(self) -> Floats:
         """The slopes, of shape (p,)."""
-        return self.results_.params.to_numpy()[1:]
+        return self.results_.params.to_numpy(copy=True)[1:]
 
     @property
     def intercept_(self) -> float:
@@ -228,6 +243,19 @@ class FAIRMRegressor(RegressorMixin, _Base):
     def predict(self, X: Any, *, offset: Any = None, exposure: Any = None) -> Floats:
         """Predict the response for `X`, with any offset or exposure that the fit had."""
         return self._predict(X, "mean", offset, exposure)
+
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, exposure: Any = None
+    ) -> float:
+        """Return the R-squared of the predictions, in every family.
+
+        Parameters
+        ----------
+        X, y, sample_weight, offset, exposure
+            As in `fit`, for the rows to score.
+        """
+        predicted = self.predict(X, offset=offset, exposure=exposure)
+        return float(r2_score(y, predicted, sample_weight=sample_weight))
 
 
 class FAIRMClassifier(ClassifierMixin, _Base):
@@ -246,12 +274,17 @@ class FAIRMClassifier(ClassifierMixin, _Base):
         The full results, with ``summary()``.
     """
 
+    __metadata_request__decision_function: ClassVar = {"offset": True}
+    __metadata_request__predict: ClassVar = {"offset": True}
+    __metadata_request__predict_proba: ClassVar = {"offset": True}
+    __metadata_request__score: ClassVar = {"offset": True}
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
 
-    def _read_response(self, y: Any) -> tuple[Any, str]:
+    def _read_response(self, y: Any, has_exposure: bool) -> tuple[Any, str]:
         kind = type_of_target(y, input_name="y", raise_unknown=True)
         if kind != "binary":
             raise ValueError(f"Only binary classification is supported, but y is {kind}.")
@@ -263,12 +296,12 @@ class FAIRMClassifier(ClassifierMixin, _Base):
     @property
     def coef_(self) -> Floats:
         """The slopes in log-odds, of shape (1, p)."""
-        return self.results_.params.to_numpy()[None, 1:]
+        return self.results_.params.to_numpy(copy=True)[None, 1:]
 
     @property
     def intercept_(self) -> Floats:
         """The intercept, of shape (1,)."""
-        return self.results_.params.to_numpy()[:1]
+        return self.results_.params.to_numpy(copy=True)[:1]
 
     def decision_function(self, X: Any, *, offset: Any = None) -> Floats:
         """Return the log-odds of the event for the rows of `X`."""
@@ -283,12 +316,22 @@ class FAIRMClassifier(ClassifierMixin, _Base):
         is_event = self._predict(X, "linear", offset) > 0
         return self.classes_[is_event.astype(int)]
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+        """Return the share of rows whose class is predicted rightly.
+
+        Parameters
+        ----------
+        X, y, sample_weight, offset
+            As in `fit`, for the rows to score.
+        """
+        return float(accuracy_score(y, self.predict(X, offset=offset), sample_weight=sample_weight))
+
 
 class InvariantSelector(SelectorMixin, _Base):
     """Keep FAIRM's invariant set of columns, for any learner to use.
 
-    The screen compares first and second moments only. A response with two values is treated as
-    binomial, and any other as Gaussian.
+    The screen compares first and second moments only. With an `exposure`, the response is taken as
+    counts. Otherwise one with two values is treated as binomial, and any other as Gaussian.
 
     Parameters
     ----------
@@ -306,7 +349,9 @@ class InvariantSelector(SelectorMixin, _Base):
         tags.target_tags.required = True
         return tags
 
-    def _read_response(self, y: Any) -> tuple[Any, str]:
+    def _read_response(self, y: Any, has_exposure: bool) -> tuple[Any, str]:
+        if has_exposure:
+            return y.astype(float), "poisson"
         return y, "binomial" if len(np.unique(y)) == 2 else "gaussian"
 
     def _get_support_mask(self) -> Mask:

@@ -4,6 +4,7 @@ import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -138,3 +139,64 @@ def test_weights_exposure_and_kept_columns_reach_the_fit():
             form, data.y, data.e, data.k, exposure=data.t
         )
         assert_allclose(model.predict(form, exposure=data.t), expected.fittedvalues)
+
+
+@pytest.mark.parametrize("role", ["exposure", "offset"])
+def test_a_search_scores_counts_with_their_time_at_risk(role, routing):
+    data, alphas = sites("poisson", k=3, follow_up=True), [5.0, 0.01]
+    given = {role: data.t if role == "exposure" else np.log(data.t)}
+    search = GridSearchCV(
+        make_pipeline(StandardScaler(), FAIRMRegressor(family="poisson")),
+        {"fairmregressor__alpha": alphas},
+        cv=LeaveOneGroupOut(),
+        error_score="raise",
+    ).fit(data[["x", "z"]], data.y, env=data.e, groups=data.e, **given)
+    for alpha, score in zip(alphas, search.cv_results_["mean_test_score"], strict=True):
+        options = {"family": "poisson", "exposure": "t", "alpha": alpha}
+        expected = [
+            r2_score(rows.y, fairm("y ~ x + z", data[data.e != e], "e", **options).predict(rows))
+            for e, rows in data.groupby("e")
+        ]
+        assert score == pytest.approx(np.mean(expected))
+    assert search.best_params_ == {"fairmregressor__alpha": 0.01}
+    with pytest.raises(ValueError, match=f"pass {role}= .*enable_metadata_routing"):
+        search.score(data[["x", "z"]], data.y)
+
+
+def test_the_classifier_scores_with_its_offset_and_weights():
+    data = clinics(binary=True).assign(k=lambda d: 1 + d.index % 4)
+    model = FAIRMClassifier().fit(data[["b"]], data.y, env=data.e, offset=3 * data.a)
+    right = (model.intercept_ + model.coef_[0] * data.b.to_numpy() + 3 * data.a > 0) == data.y
+    score = model.score(data[["b"]], data.y, data.k, offset=3 * data.a)
+    assert score == pytest.approx(np.average(right, weights=data.k))
+
+
+@pytest.mark.parametrize("most", [1, np.inf])
+def test_the_selector_takes_a_response_with_an_exposure_as_counts(most):
+    data = sites("poisson", follow_up=True).assign(y=lambda d: d.y.clip(upper=most))
+    selector = InvariantSelector().fit(data[["x", "z", "w"]], data.y, data.e, exposure=data.t)
+    expected = fairm("y ~ .", data, "e", family="poisson", exposure="t")
+    assert_allclose(selector.results_.params, expected.params)
+    assert list(selector.get_feature_names_out()) == expected.invariant_set
+
+
+@pytest.mark.parametrize("keep", [[False, False, True], np.arange(3) == 2, [2], "x1", ["x1"]])
+def test_keep_names_the_same_column_in_every_form(data, keep):
+    X = data[["a"]].assign(const=1.0, x1=data.b)[["a", "const", "x1"]]
+    model = FAIRMRegressor(keep=keep, alpha=50).fit(X, data.y, env=data.e)
+    assert list(model.coef_ != 0) == [False, False, True]
+
+
+def test_a_mask_must_cover_the_columns(data):
+    with pytest.raises(ValueError, match="each of the 4 columns"):
+        FAIRMRegressor(keep=[True, False]).fit(data[COLUMNS], data.y, env=data.e)
+
+
+@pytest.mark.parametrize("kind", [FAIRMRegressor, FAIRMClassifier])
+def test_changing_the_coefficients_leaves_the_model_alone(kind):
+    data = clinics(binary=True)
+    model = kind().fit(data[COLUMNS], data.y, env=data.e)
+    before = model.predict(data[COLUMNS])
+    model.coef_[...] = 0
+    np.atleast_1d(model.intercept_)[...] = 9
+    assert_array_equal(model.predict(data[COLUMNS]), before)
