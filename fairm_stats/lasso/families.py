@@ -30,6 +30,12 @@ class Family:
         """Return each row's squared error, log-loss or Poisson deviance."""
         return self.deviance(y, eta) / (2 if self is BINOMIAL else 1)
 
+    def one_event(self, y: Floats) -> float:
+        """Return what one event adds to y: 1, unless y is a rate, whose unit must not matter."""
+        if self is not POISSON or not y.any():
+            return 1.0
+        return float(y[y > 0].min())
+
     def level(self, y: Floats, offset: Floats, weights: Floats) -> float:
         """Return the intercept that fits best alone. With no event, it counts half of one."""
         mean, edge = weights @ y / weights.sum(), 0.5 / len(y)
@@ -37,6 +43,8 @@ class Family:
             mean = (
                 edge if mean == 0 else 1 - edge if self is BINOMIAL and mean > 1 - 1e-12 else mean
             )
+        if self is POISSON:  # the closed form holds for an offset of any size
+            return float(np.log(mean * weights.sum()) - special.logsumexp(offset, b=weights))
         level = float(self.link(mean)) - weights @ offset / weights.sum()
         for _ in range(100):
             mu = self.mean(level + offset)

@@ -10,9 +10,11 @@ from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, Family
 from fairm_stats.lasso.newton import Newton
 from fairm_stats.lasso.path import Fit, cross_validate
 from fairm_stats.lasso.quadratic import Quadratic
+from fairm_stats.moments import clusters
 from fairm_stats.moments.folds import folds_by_rank
 from fairm_stats.moments.moments import Moments, in_memory
 from fairm_stats.moments.sample import Sample
+from fairm_stats.moments.sums import Y
 
 _INFORMATIVE = 0.05
 
@@ -90,7 +92,7 @@ class Lasso:
 
     def _at_theory(self, columns: Ints) -> Fit:
         """Use sigma * sqrt(2 log p / N); a linear fit takes sigma from its own held-out risk."""
-        rate = np.sqrt(2 * np.log(max(len(columns), 2)) / self.moments.n)
+        rate = np.sqrt(2 * np.log(max(len(columns), 2)) / self._independent_rows(columns))
         sigma = np.sqrt(self.moments.scaling.variance[-1])
         for _ in range(20):
             fit = self.at(columns, sigma * rate)
@@ -98,6 +100,17 @@ class Lasso:
                 break
             sigma = np.sqrt(fit.risk)
         return fit
+
+    def _independent_rows(self, columns: Ints) -> float:
+        """Return N over the clusters' design effect on the columns' covariances with y."""
+        moments = self.moments
+        if moments.cluster is None or not len(columns):
+            return moments.n
+        products = moments.rows(columns) * moments.rows(np.array([Y]))
+        products -= moments.mass @ products / moments.n
+        products *= moments.mass[:, None]
+        of_clusters = (clusters.totals(products, moments.cluster) ** 2).sum()
+        return moments.n / max(of_clusters / (products**2).sum(), 1)
 
     def eta(self, fit: Fit) -> Floats:
         """Return the linear predictor of the rows that `moments` holds."""

@@ -70,7 +70,7 @@ def _is_sound(tradeoff: Tradeoff, screened: Candidate, shift: float, pruned: boo
     """Say whether the strict fit is worth what it costs beside the fit on the rest."""
     if tradeoff.residual_p_value <= _LEVEL:  # it lacks a cause that is spread differently
         return False
-    own = tradeoff.fits.of(frozenset())
+    own = tradeoff.drift(tradeoff.base)
     overall = tradeoff.balance(own)
     explains_most = tradeoff.problem.lasso.explained(screened.fit) >= _MOST
     if overall.drift == 0 and (_repays(overall, shift) or (explains_most and _is_close(overall))):

@@ -13,6 +13,7 @@ from fairm_stats.screen.drift import TermSet
 _FEW_COLUMNS = 60  # up to here, all are in play
 _ROWS_PER_COLUMN = 4  # unless that leaves least squares fewer rows than this for each
 _MAX_SUSPECTS = 30  # terms
+_MAX_CELLS = 20_000_000
 
 
 def proxies_of(problem: Problem, screened: Selection) -> Proxies:
@@ -24,10 +25,11 @@ def proxies_of(problem: Problem, screened: Selection) -> Proxies:
     if not (named | failed).any():
         return Proxies(frozenset(), frozenset(), frozenset(), {}, None)
 
-    in_play = _in_play(problem, screened, failed)
+    in_play = _within_memory(problem, _in_play(problem, screened, failed))
     data = Covariances.of(problem.moments, terms, in_play | named)
     unnamed = data.without(data.of_terms(_as_set(named)))
-    best = find_proxies(unnamed, _as_set(failed & in_play)) if failed.any() else frozenset()
+    suspects = _as_set(failed & in_play)
+    best = find_proxies(unnamed, suspects) if suspects else frozenset()
     kept = best & _as_set(terms.kept)
     sets = _as_set(named), best - kept, kept
 
@@ -69,6 +71,15 @@ def _in_play(problem: Problem, screened: Selection, failed: Mask) -> Mask:
         heaviest = terms.heaviest(problem.lasso.fit(terms.to_fit(allowed)).coef)
         failed = terms.mark(heaviest[failed[heaviest]][:_MAX_SUSPECTS])
     return allowed & (terms.holding(screened.screened.fit.support) | terms.kept | failed)
+
+
+def _within_memory(problem: Problem, in_play: Mask) -> Mask:
+    """Leave out the widest terms, while the environments' covariance matrices are too large."""
+    terms, count = problem.terms, len(problem.moments.sizes)
+    widths = np.bincount(terms.of[terms.fitted], minlength=terms.count) * in_play
+    while count * widths.sum() ** 2 > _MAX_CELLS and widths.max() > 1:
+        widths[widths.argmax()] = 0
+    return widths > 0
 
 
 def _as_set(terms: Mask) -> TermSet:

@@ -9,7 +9,7 @@ import numpy as np
 from fairm_stats._typing import Ints, Mask
 from fairm_stats.lasso.families import GAUSSIAN
 from fairm_stats.methods.selection import Candidate, Problem, Proxies
-from fairm_stats.screen.drift import SIGNIFICANT, Drift, Regressions, TermSet
+from fairm_stats.screen.drift import SIGNIFICANT, Drift, drift_of
 from fairm_stats.screen.working import Working
 
 _MAX_FURTHER = 30  # terms
@@ -65,7 +65,7 @@ class Tradeoff:
         """The same, linearised about the fit on all terms in play."""
         if self.problem.lasso.family is GAUSSIAN:
             return self
-        return replace(self, fitted=self.base | self.problem.terms.mark(self.further))
+        return replace(self, fitted=self.in_play)
 
     @cached_property
     def working(self) -> Working:
@@ -73,23 +73,23 @@ class Tradeoff:
         problem = self.problem
         return Working.of(problem.moments, problem.lasso.family, problem.terms.to_fit(self.fitted))
 
+    def drift(self, chosen: Mask) -> Drift:
+        """Describe the regressions on some terms."""
+        return drift_of(self.working, self.problem.terms.to_fit(chosen))
+
     @cached_property
-    def fits(self) -> Regressions:
-        """Its regressions, by set of further terms."""
-        terms = self.problem.terms
-        return Regressions(
-            self.working, terms.to_fit(self.base), terms.columns_by_term(self.further)
-        )
+    def in_play(self) -> Mask:
+        """The `base` and the `further` terms."""
+        return self.base | self.problem.terms.mark(self.further)
 
     @cached_property
     def pooled(self) -> Drift:
-        """Those on all terms in play."""
-        return self.fits.of(frozenset(self.fits.terms))
+        """The regressions on all terms in play."""
+        return self.drift(self.in_play)
 
     @cached_property
     def _null(self) -> Drift:
-        terms = self.problem.terms
-        return Regressions(self.working, terms.to_fit(terms.kept), {}).of(frozenset())
+        return self.drift(self.problem.terms.kept)
 
     @property
     def wide_drifts(self) -> bool:
@@ -112,7 +112,7 @@ class Tradeoff:
         drift, most, _ = (found.of_slopes if within else found.total for found in sets)
         cost = (risk - least) / max(least, self.working.floor, 1e-12)
         fewer = max(self.pooled.columns - own.columns, 0)
-        if cost <= SIGNIFICANT * np.sqrt(2 * fewer) / self.fits.n + 1e-9:
+        if cost <= SIGNIFICANT * np.sqrt(2 * fewer) / self.pooled.rows + 1e-9:
             return Balance(drift, cost, 1.0, 1.0)
         saving = most - drift
         break_even = np.sqrt(1 + (risk - least) / saving) if saving > 0 else np.inf
@@ -122,11 +122,9 @@ class Tradeoff:
         """Weigh any candidate. One that lacks only proxies has their break-even."""
         terms, wide = self.problem.terms, self.about_pooled
         if candidate.origin in ("pooled set", "pruned set"):
-            further: TermSet = frozenset(self.further[candidate.terms[self.further]].tolist())
-            balance = wide.balance(wide.fits.of(further))
+            balance = wide.balance(wide.drift(self.in_play & candidate.terms))
         else:
-            columns = terms.to_fit(terms.holding(candidate.fit.support))
-            balance = self.balance(Regressions(self.working, columns, {}).of(frozenset()))
+            balance = self.balance(self.drift(terms.holding(candidate.fit.support)))
         lacking = frozenset(np.flatnonzero(terms.usable & ~candidate.terms).tolist())
         if lacking in proxies.stakes:
             return balance._replace(break_even=proxies.stakes[lacking].break_even)

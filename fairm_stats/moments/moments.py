@@ -5,6 +5,7 @@ a block at a time; tall or partitioned data answers from sums collected beforeha
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
 
@@ -12,9 +13,19 @@ import numpy as np
 
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.memory import check_memory
+from fairm_stats.moments import clusters
 from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.moments.sample import Sample
-from fairm_stats.moments.sums import Y_WITHIN, Scaling, Sums, Y, group_grams, group_sums, join
+from fairm_stats.moments.sums import (
+    Y_WITHIN,
+    Scaling,
+    Sums,
+    Y,
+    group_grams,
+    group_scatters,
+    group_sums,
+    join,
+)
 
 _SINGLE_PRECISION_FROM = 1_000  # columns; halves the time of the pair statistics
 
@@ -60,6 +71,11 @@ class Moments(ABC):
         """The weight of each row, 1 if there are none."""
         return np.ones(len(self.y)) if self.weights is None else self.weights
 
+    @cached_property
+    def unit(self) -> Ints:
+        """The independent unit of each row, within its environment."""
+        return clusters.units(self.cluster, self.env)
+
     @property
     def sizes(self) -> Ints:
         """The number of rows, or the sum of their weights, in each environment."""
@@ -89,6 +105,15 @@ class Moments(ABC):
         """Return each environment's means of columns `a`, and its products about those means."""
         means = self.env_sums[:, a] / self.sizes[:, None]
         return means, self.env_grams(a) - means[:, :, None] * self.env_sums[:, None, a]
+
+    def within_scatter(self, a: Ints) -> Floats:
+        """Return the sum of `env_scatter` over the environments, without holding each."""
+        sums = self.env_sums[:, a]
+        return self.fold_grams(a).sum(axis=0) - (sums.T / self.sizes) @ sums
+
+    @abstractmethod
+    def each_env_scatter(self, a: Ints) -> Iterator[Floats]:
+        """Yield the matrices of `env_scatter` one by one, since all may be too many to hold."""
 
     @abstractmethod
     def rows(self, a: Ints, at: Ints | slice = slice(None)) -> Floats:
@@ -161,6 +186,9 @@ class _RowMoments(Moments):
     def env_grams(self, a: Ints) -> Floats:
         return group_grams(self._weighted(self.rows(a), 0.5), self.env, len(self.sizes))
 
+    def each_env_scatter(self, a: Ints) -> Iterator[Floats]:
+        return group_scatters(self.rows(a), self.env, self.mass)
+
     def fold_grams(self, a: Ints) -> Floats:
         return group_grams(self._weighted(self.rows(a), 0.5), self.fold, N_FOLDS)
 
@@ -225,6 +253,9 @@ class _SummedMoments(Moments):
 
     def env_grams(self, a: Ints) -> Floats:
         return self._sums.env_grams[:, a[:, None], a]
+
+    def each_env_scatter(self, a: Ints) -> Iterator[Floats]:
+        return iter(self.env_scatter(a)[1])  # the sums hold them all already
 
     def fold_grams(self, a: Ints) -> Floats:
         return self._sums.fold_grams[:, a[:, None], a]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
+from fairm_stats.moments import clusters
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,9 @@ class Sample:
     def take(self, rows: Mask) -> "Sample":
         """Return some of the rows, with their environments and clusters numbered afresh."""
         parts = {name: values[rows] for name, values in vars(self).items() if values is not None}
-        for name in {"env", "cluster"} & parts.keys():
-            parts[name] = np.unique(parts[name], return_inverse=True)[1]
+        parts["env"] = np.unique(parts["env"], return_inverse=True)[1]
+        if "cluster" in parts:
+            parts["cluster"] = clusters.renumbered(parts["cluster"])
         return Sample(**parts)
 
     def less_offset(self) -> "Sample":

@@ -69,6 +69,14 @@ def group_grams(z: Floats, group: Ints, n_groups: int) -> Floats:
     return grams
 
 
+def group_scatters(z: Floats, group: Ints, weights: Floats) -> Iterator[Floats]:
+    """Yield each group's weighted products about its own means."""
+    for _, rows in group_rows(group):
+        part, own = _take(z, rows), weights[rows]
+        part = (part - own @ part / own.sum()) * np.sqrt(own[:, None])
+        yield part.T @ part
+
+
 @dataclass(frozen=True)
 class Scaling:
     """Location and spread of the predictors and, in the last place, the response."""

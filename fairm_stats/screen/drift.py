@@ -37,6 +37,8 @@ class Drift(NamedTuple):
         Chow's F statistic and its degrees of freedom.
     variance
         R.
+    rows
+        The number of independent rows.
     """
 
     risk: Any
@@ -47,6 +49,7 @@ class Drift(NamedTuple):
     columns: Any
     chow: Any
     variance: Any
+    rows: Any
 
     @property
     def total(self) -> Any:
@@ -60,6 +63,29 @@ class Drift(NamedTuple):
         return float(special.fdtrc(freedom, spare, ratio)) if spare >= 1 else 0.0
 
 
+def drift_of(working: Working, columns: Ints) -> Drift:
+    """Describe the regressions on one set of columns, holding one environment's at a time."""
+    mass, means = working.means(columns)
+    means = means - mass @ means / mass.sum()
+    within, fits = np.zeros((len(columns) + 1,) * 2), []
+    for scatter in working.scatters(columns):
+        within += scatter
+        fits.append(_rss_and_rank(scatter))
+    fits += [_rss_and_rank(within), _rss_and_rank(within + (means.T * mass) @ means)]
+    rss, ranks = np.array(fits).T[:, :, None]
+    found = _describe(rss, ranks, working, working.design_effects(columns))
+    return Drift(*(part[..., 0] for part in found))
+
+
+def _rss_and_rank(scatter: Floats) -> tuple[float, float]:
+    """Regress the last column on those that vary. The rank is the trace of the hat matrix."""
+    used = np.flatnonzero(scatter.diagonal()[:-1] > RIDGE**2)
+    cross = scatter[used, -1]
+    inverse, slopes = _regress(scatter[used][None, :, used], cross[None, :, None])
+    rss = scatter[-1, -1] - cross @ slopes[0, :, 0]
+    return max(rss, 0), len(used) - RIDGE * np.trace(inverse[0])
+
+
 class Regressions:
     """Least squares on the columns `base` and on any set of the terms in `extra`."""
 
@@ -71,21 +97,17 @@ class Regressions:
             (widths == w, starts[widths == w, None] + np.arange(w)) for w in np.unique(widths)
         ]
         columns = np.concatenate([base, *extra.values()])
-        mass, means, scatter = working.scatter(columns)
-        means, within, sizes = (
-            means - mass @ means / mass.sum(),
-            scatter.sum(axis=0),
-            working.moments.sizes,
-        )
+        mass, means = working.means(columns)
+        scatter = np.array(list(working.scatters(columns)))
+        means = means - mass @ means / mass.sum()
+        within = scatter.sum(axis=0)
         grams = np.concatenate([scatter, [within, within + (means.T * mass) @ means]])
         k = len(base)
         inverse, slopes = _regress(grams[:, :k, :k], grams[:, :k, k:])
         self._grams = grams[:, k:, k:] - grams[:, k:, :k] @ slopes
-        self._rows = np.r_[sizes - 1, sizes.sum() - len(sizes), sizes.sum() - 1]
         self._ranks = k - RIDGE * np.einsum("ejj->e", inverse)
         self._effects = working.design_effects(columns)
-        self.n = float(sizes.sum()) / max(self._effects)
-        self._floor = working.floor
+        self._working = working
         self._known: dict[TermSet, Drift] = {}
 
     def of(self, chosen: TermSet) -> Drift:
@@ -99,7 +121,7 @@ class Regressions:
     def around(self, chosen: TermSet) -> Drift:
         """Describe the sets that differ from `chosen` by each of `terms` and, last, that set."""
         if chosen not in self._known:
-            self._known[chosen] = self._describe(*self._sweep(chosen))
+            self._known[chosen] = _describe(*self._sweep(chosen), self._working, self._effects)
         return self._known[chosen]
 
     def _sweep(self, chosen: TermSet) -> tuple[Floats, Floats]:
@@ -131,39 +153,45 @@ class Regressions:
             ranks[:, :-1][:, terms] += sign * (at.shape[1] - RIDGE * trace)
         return np.maximum(rss, 0), ranks
 
-    def _describe(self, rss: Floats, ranks: Floats) -> Drift:
-        df = np.maximum(self._rows[:, None] - ranks, 0)
-        spare, own = df[:-2].sum(axis=0), rss[:-2].sum(axis=0)
-        within, pooled = rss[-2:] / np.maximum(df[-2:], 1)
-        separate = np.where(spare >= 1, own / np.maximum(spare, 1), within)
-        usual = np.maximum([separate, within], self._floor)
-        # The noise follows the root mean square of the environments' residual variances.
-        counts = np.minimum(df[:-2], _ENOUGH_DF)
-        squares = (counts * rss[:-2] ** 2 / np.maximum(df[:-2] * (df[:-2] + 2), 1)).sum(axis=0)
-        noise = np.maximum(np.sqrt(squares / np.maximum(counts.sum(axis=0), 1)), usual) + 1e-9
 
-        # In each of these the first row is for the slopes, and the second for the levels.
-        gains = np.array([rss[-2] - own, rss[-1] - rss[-2]])
-        q = np.maximum([df[-2] - spare, df[-1] - df[-2]], 0)
-        effects, n = np.array(self._effects)[:, None], max(self._rows[-1], 1)
-        raw, margins = (
-            (gains - effects * q * usual) / n,
-            SIGNIFICANT * effects * noise * np.sqrt(2 * q) / n,
-        )
-        of_slopes, of_levels = np.maximum(raw - margins, 0)
-        expected = (effects * q).sum(axis=0) * np.maximum(usual[0], 1e-8) + 1e-14
-        chow = np.array([np.maximum(gains.sum(axis=0), 0) / expected, q.sum(axis=0) + 1e-9, spare])
-        price = 1 + ranks[-1] / self.n
-        return Drift(
-            risk=pooled * price,
-            risk_within=within * price,
-            of_slopes=of_slopes * (spare >= 1),
-            of_levels=of_levels,
-            raw_slopes=raw[0],
-            columns=ranks[-1],
-            chow=chow,
-            variance=pooled,
-        )
+def _describe(rss: Floats, ranks: Floats, working: Working, design_effects: Any) -> Drift:
+    """Describe sets by their sums of squares and ranks: in each environment, within, and pooled."""
+    sizes = working.moments.sizes
+    rows = np.r_[sizes - 1, sizes.sum() - len(sizes), sizes.sum() - 1]
+    independent_rows = float(sizes.sum()) / max(design_effects)
+    df = np.maximum(rows[:, None] - ranks, 0)
+    spare, own = df[:-2].sum(axis=0), rss[:-2].sum(axis=0)
+    within, pooled = rss[-2:] / np.maximum(df[-2:], 1)
+    separate = np.where(spare >= 1, own / np.maximum(spare, 1), within)
+    usual = np.maximum([separate, within], working.floor)
+    # The noise follows the root mean square of the environments' residual variances.
+    counts = np.minimum(df[:-2], _ENOUGH_DF)
+    squares = (counts * rss[:-2] ** 2 / np.maximum(df[:-2] * (df[:-2] + 2), 1)).sum(axis=0)
+    noise = np.maximum(np.sqrt(squares / np.maximum(counts.sum(axis=0), 1)), usual) + 1e-9
+
+    # In each of these the first row is for the slopes, and the second for the levels.
+    gains = np.array([rss[-2] - own, rss[-1] - rss[-2]])
+    q = np.maximum([df[-2] - spare, df[-1] - df[-2]], 0)
+    effects, n = np.array(design_effects)[:, None], max(rows[-1], 1)
+    raw, margins = (
+        (gains - effects * q * usual) / n,
+        SIGNIFICANT * effects * noise * np.sqrt(2 * q) / n,
+    )
+    of_slopes, of_levels = np.maximum(raw - margins, 0)
+    expected = (effects * q).sum(axis=0) * np.maximum(usual[0], 1e-8) + 1e-14
+    chow = np.array([np.maximum(gains.sum(axis=0), 0) / expected, q.sum(axis=0) + 1e-9, spare])
+    price = 1 + ranks[-1] / independent_rows
+    return Drift(
+        risk=pooled * price,
+        risk_within=within * price,
+        of_slopes=of_slopes * (spare >= 1),
+        of_levels=of_levels,
+        raw_slopes=raw[0],
+        columns=ranks[-1],
+        chow=chow,
+        variance=pooled,
+        rows=np.full(rss.shape[1], independent_rows),
+    )
 
 
 def _regress(grams: Floats, cross: Floats) -> tuple[Floats, Floats]:

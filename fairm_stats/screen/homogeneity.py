@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from fairm_stats._typing import Floats, Ints
+from fairm_stats.moments import clusters
 from fairm_stats.moments.moments import Moments
 from fairm_stats.moments.sums import group_sums
 
@@ -93,12 +94,8 @@ def variances_of_totals(u: Floats, moments: Moments) -> Floats:
     """Return the variance of each environment's total of u, from its clusters or its rows."""
     env, sizes = moments.env, moments.sizes
     means = group_sums(u, env, len(sizes), moments.weights) / sizes[:, None]
-    totals = (u - means[env]) * moments.mass[:, None]
-    if moments.cluster is not None:
-        cells, cell = np.unique(moments.cluster * len(sizes) + env, return_inverse=True)
-        totals, env = group_sums(totals, cell, len(cells)), cells % len(sizes)
-    counts = np.bincount(env)[:, None]
-    return group_sums(totals**2, env, len(sizes)) * counts / np.maximum(counts - 1, 1)
+    centred = (u - means[env]) * moments.mass[:, None]
+    return np.nan_to_num(clusters.variance_of_sum(centred, moments.unit, env))
 
 
 def _rate(u: Floats, shares: Floats, gaps: Floats) -> Floats:

@@ -38,7 +38,7 @@ def _working_response(sample: Sample, family: Family) -> Floats:
     mu = family.mean(offset + family.level(y, offset, weights))
     if family is not POISSON:
         return (y - mu) / np.maximum(family.variance(mu), 1e-6)
-    half = 0.5 * min(y[y > 0].min(initial=1.0), 1.0)  # keeps an environment without events finite
+    half = 0.5 * family.one_event(y)  # keeps an environment without events finite
     seen, expected = (np.bincount(sample.env, weights * v) + half for v in (y, mu))
     rate = (seen / expected)[sample.env]
     return np.log(rate) + y / (mu * rate) - 1

@@ -32,17 +32,16 @@ def retest(
     One varying column disturbs the tests of those correlated with it. So only the worst term is
     taken out, and the others are tested again until none fails. Among nearly collinear terms the
     blame is ambiguous; the findings of the `first` screen, which are not disturbed, help place it.
-    A kept term is never blamed while another fails.
+    A kept term that failed it goes first, since it stays in the fit and would disturb the rest.
     """
     columns = terms.to_test(used)
     index = np.append(columns, Y_WITHIN)
-    means, scatter = moments.env_scatter(index)
+    means = moments.env_sums[:, index] / moments.sizes[:, None]
     rows = moments.rows(index)
     counts = moments.sizes
     within = rows - means[moments.env]
     within *= np.sqrt(counts / np.maximum(counts - 1, 1))[moments.env, None]
-    covariances = scatter / np.maximum(moments.sizes - 1, 1)[:, None, None]
-    pooled = scatter.sum(axis=0) / moments.n
+    pooled = moments.within_scatter(index) / moments.n
 
     findings: dict[int, Finding] = {}
     left = np.arange(len(columns))
@@ -50,8 +49,9 @@ def retest(
         groups, with_y = terms.of[columns[left]], np.append(left, -1)
         weights = _residualisers(pooled[with_y][:, with_y], np.append(groups, -1))
         e, r, b = weights[:, :-1], weights[:, -1], -weights[-1, :-1]
-        local, z = covariances[:, with_y][:, :, with_y], within[:, with_y]
-        link_means = local[:, -1] @ e + np.outer(local @ r @ r, b)
+        z = within[:, with_y]
+        link_sums = [s[-1] @ e + (r @ s @ r) * b for s in moments.each_env_scatter(index[with_y])]
+        link_means = np.array(link_sums) / np.maximum(counts - 1, 1)[:, None]
         links = (z @ e) * z[:, -1:] + np.outer((z @ r) ** 2, b)
         e = _residualisers(pooled[left][:, left], groups)
         mean = "partial mean" if np.ptp(groups) else "mean"
@@ -61,10 +61,14 @@ def retest(
             terms,
         )
         findings |= current
-        blame = {t: f.statistic * first[t].statistic for t, f in current.items() if f.fails}
+        blame = {
+            term: finding.statistic * first[term].statistic
+            for term, finding in current.items()
+            if finding.fails or first[term].fails
+        }
         if not blame:
             break
-        left = left[groups != max(blame, key=lambda t: (not terms.kept[t], blame[t]))]
+        left = left[groups != max(blame, key=lambda t: (first[t].fails, blame[t]))]
     return findings
 
 

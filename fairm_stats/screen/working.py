@@ -1,6 +1,9 @@
 """A regression of any family as weighted least squares, and tests of its residuals."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -8,7 +11,7 @@ from fairm_stats._typing import Floats, Ints
 from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, Family
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.moments.moments import Moments
-from fairm_stats.moments.sums import Y, group_grams, group_sums
+from fairm_stats.moments.sums import Y, group_scatters, group_sums
 from fairm_stats.screen import homogeneity
 from fairm_stats.screen.findings import Bonferroni
 
@@ -38,9 +41,11 @@ class Working:
         """
         if family is GAUSSIAN:
             return cls(moments)
-        y, mass = moments.y, moments.mass
+        y, mass, unit = moments.y, moments.mass, family.one_event(moments.y)
         start = moments.offset + family.level(y, moments.offset, mass)
-        eta = fit_glm(moments.rows(columns), y, start, mass, family, _PRIOR, moments.env, 0.01)[1]
+        eta = fit_glm(
+            moments.rows(columns), y, start, mass, family, _PRIOR * unit, moments.env, 0.01 * unit
+        )[1]
         mu = family.mean(eta)
         curvature = np.maximum(family.variance(mu), 1e-4 * np.mean(family.variance(mu)) + 1e-300)
         response = eta - moments.offset + (y - mu) / curvature
@@ -58,24 +63,32 @@ class Working:
             table[:, -1] = self.response
         return table
 
-    def scatter(self, columns: Ints) -> tuple[Floats, Floats, Floats]:
-        """Return each environment's total weight, and its means and centred products of `rows`."""
-        moments, count = self.moments, len(self.moments.sizes)
+    def means(self, columns: Ints) -> tuple[Floats, Floats]:
+        """Return each environment's total weight, and its means of `rows`."""
+        moments = self.moments
         if self.curvature is None:
-            return moments.sizes, *moments.env_scatter(np.append(columns, Y))
-        table, weights = self.rows(columns), moments.mass * self.curvature
+            return moments.sizes, moments.env_sums[:, np.append(columns, Y)] / moments.sizes[
+                :, None
+            ]
+        weights = moments.mass * self.curvature
         mass = np.bincount(moments.env, weights)
-        means = group_sums(table, moments.env, count, weights) / mass[:, None]
-        table -= means[moments.env]
-        return mass, means, group_grams(table * np.sqrt(weights[:, None]), moments.env, count)
+        return mass, group_sums(self.rows(columns), moments.env, len(mass), weights) / mass[:, None]
+
+    def scatters(self, columns: Ints) -> Iterator[Floats]:
+        """Yield each environment's products of `rows` about those means."""
+        moments = self.moments
+        if self.curvature is None:
+            return moments.each_env_scatter(np.append(columns, Y))
+        return group_scatters(self.rows(columns), moments.env, moments.mass * self.curvature)
 
     def _residuals(self, columns: Ints) -> tuple[Floats, Floats, Floats, Floats]:
-        """Return `scatter` for residuals and fitted values in environments, and the rows'."""
-        mass, means, scatter = self.scatter(columns)
-        within = scatter.sum(axis=0)
+        """Return the weights, means, scatters and rows of the residuals and the fitted values."""
+        mass, means = self.means(columns)
+        within = reduce(add, self.scatters(columns))
         slopes = np.linalg.solve(within[:-1, :-1] + RIDGE * np.eye(len(columns)), within[:-1, -1])
         weights = np.column_stack([np.append(-slopes, 1), np.append(slopes, 0)])
-        return mass, means @ weights, weights.T @ scatter @ weights, self.rows(columns) @ weights
+        scatters = np.array([weights.T @ scatter @ weights for scatter in self.scatters(columns)])
+        return mass, means @ weights, scatters, self.rows(columns) @ weights
 
     def residual_p_values(self, columns: Ints) -> Floats:
         """Test that residuals have one mean, variance and covariance with the fitted values.
@@ -102,7 +115,7 @@ class Working:
         _, levels, scatter, values = self._residuals(columns)
         curvature = np.ones(len(values)) if self.curvature is None else self.curvature
         z = self.rows(columns)
-        z -= self.scatter(columns)[1][moments.env]
+        z -= self.means(columns)[1][moments.env]
         z[:, -1] = 1
         usual = (moments.mass * curvature) @ z**2 * scatter[:, 0, 0].sum() / moments.n**2
         u = z * (curvature * (values[:, 0] - levels[moments.env, 0]))[:, None]

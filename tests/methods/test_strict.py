@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 from fairm_stats import EmptyInvariantSetWarning, fairm
+from tests.helpers import sites
 from tests.numerical import environments, frame, seeded
 
 ENV = environments(*[400] * 4)
@@ -119,3 +120,13 @@ def test_false_alarms_are_rare_when_nothing_varies(kind, sizes):
         res = strict(frame(X, y, env), sig_level=0.05, alpha=0.1)
         alarms += (res.screening["status"] == "dropped").any()
     assert alarms <= stats.binom.isf(1e-3, 25, 0.05)
+
+
+def test_keeping_a_treatment_whose_effect_varies_drops_no_cause():
+    lost = 0
+    for seed in range(10):
+        data = sites(n=500, seed=seed)
+        data["t"] = seeded(seed).integers(2, size=len(data))
+        data["y"] += 0.5 * data.x + 0.4 * data.e * data.t
+        lost += not {"x", "z"} <= set(fairm("y ~ .", data, "e", method="strict", keep="t").selected)
+    assert lost <= 1
