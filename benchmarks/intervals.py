@@ -8,10 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 from running import Row, main, run, seeds
 from scipy import special, stats
 
-from fairm_stats import FAIRMResults, fairm
+from fairm_stats import FAIRMResults, erm, fairm
 
 FAMILIES = ("gaussian", "binomial", "poisson")
 
@@ -43,15 +44,41 @@ def one_sparse(family: str, largest: float, alpha: float | str, seed: int) -> Ro
     return {"non-zero": inside[beta != 0].mean(), "zero": inside[beta == 0].mean()}
 
 
-def one_with_sites(family: str, count: int, seed: int) -> Row:
-    """Give each site of 250 rows its own intercept, its own slope for x, and a useless altitude."""
+def draw_sites(family: str, count: int, differ: bool, seed: int) -> pd.DataFrame:
+    """Draw sites of 250 rows, with a useless altitude. They may `differ` in level and x's slope."""
     rng, site = np.random.default_rng(seed), np.repeat(np.arange(count), 250)
     level, slope, altitude = rng.normal(size=(3, count))[:, site]
     x, z = rng.normal(size=(2, len(site)))
-    y = respond(family, 0.5 * level + (0.5 + 0.25 * slope) * x - 0.4 * z, rng)
-    data = pd.DataFrame({"y": y, "x": x, "z": z, "altitude": altitude})
+    y = respond(family, 0.5 * level * differ + (0.5 + 0.25 * slope * differ) * x - 0.4 * z, rng)
+    return pd.DataFrame({"y": 1.0 * y, "x": x, "z": z, "altitude": altitude, "site": site})
+
+
+def one_with_sites(family: str, count: int, cluster: str | None, seed: int) -> Row:
+    """Say which intervals hold the average site's coefficient."""
+    data = draw_sites(family, count, True, seed)
     truth = pd.Series({"Intercept": 0, "x": 0.5, "z": -0.4, "altitude": 0})
-    return covered(fairm("y ~ .", data, site, family=family, keep=truth.index[1:]), truth).to_dict()
+    res = fairm("y ~ .", data, "site", family=family, keep=truth.index[1:], cluster=cluster)
+    return covered(res, truth).to_dict()
+
+
+def one_with_alike_sites(family: str, count: int, seed: int) -> Row:
+    """Return each interval's width over that of statsmodels' sandwich, which ignores the sites."""
+    data, formula = draw_sites(family, count, False, seed), "y ~ x + z + altitude"
+    own = erm(formula, data, "site", family=family, alpha=0).conf_int()
+    law = getattr(sm.families, family.capitalize())()
+    plain = sm.GLM.from_formula(formula, data, family=law).fit(cov_type="HC0").conf_int()
+    return ((own[1] - own[0]) / (plain[1] - plain[0])).to_dict()
+
+
+def one_joint_test(count: int, levels: int, cluster: str | None, seed: int) -> Row:
+    """Test a factor whose effects differ among sites of 150 rows, and are 0 on average."""
+    rng, site = np.random.default_rng(seed), np.repeat(np.arange(count), 150)
+    g = rng.integers(levels, size=len(site))
+    y = rng.normal(0, 0.4, (count, levels))[site, g] + rng.normal(size=len(site))
+    data = pd.DataFrame({"y": y, "g": g, "site": site})
+    res = erm("y ~ C(g)", data, "site", cluster=cluster, alpha=0)
+    p_value = res.wald_test_terms().table.loc["C(g)", "pvalue"]
+    return {"rejected": p_value < 0.05, "no test": np.isnan(p_value)}
 
 
 def one_with_clusters(family: str, people: int, seed: int) -> Row:
@@ -89,11 +116,32 @@ def sparse(args: argparse.Namespace) -> Iterator[pd.DataFrame]:
 def site_effects(args: argparse.Namespace) -> Iterator[pd.DataFrame]:
     """Sites that differ in level and slope."""
     cases = {
+        f"{f}, K = {k}, cluster={cluster}": [(f, k, cluster, seed) for seed in seeds(args, 400)]
+        for f in FAMILIES
+        for k, cluster in ((4, None), (12, None), (4, "site"))
+    }
+    yield run(one_with_sites, cases, args.jobs).mean()
+
+
+def widths(args: argparse.Namespace) -> Iterator[pd.DataFrame]:
+    """What the allowance for sites costs where they are alike."""
+    cases = {
         f"{f}, K = {k}": [(f, k, seed) for seed in seeds(args, 400)]
         for f in FAMILIES
         for k in (4, 12)
     }
-    yield run(one_with_sites, cases, args.jobs).mean()
+    table = run(one_with_alike_sites, cases, args.jobs).mean()
+    yield table.assign(mean=table.mean(axis=1))
+
+
+def joint_tests(args: argparse.Namespace) -> Iterator[pd.DataFrame]:
+    """The share of true hypotheses that a joint test at 5% rejects."""
+    cases = {
+        f"K = {k}, {n} levels, cluster={c}": [(k, n, c, seed) for seed in seeds(args, 400)]
+        for k, n in ((4, 3), (6, 4), (6, 6), (12, 6))
+        for c in (None, "site")
+    }
+    yield run(one_joint_test, cases, args.jobs).mean()
 
 
 def clusters(args: argparse.Namespace) -> Iterator[pd.DataFrame]:
@@ -107,4 +155,4 @@ def clusters(args: argparse.Namespace) -> Iterator[pd.DataFrame]:
 
 
 if __name__ == "__main__":
-    main(__doc__, (sparse, site_effects, clusters))
+    main(__doc__, (sparse, site_effects, widths, joint_tests, clusters))

@@ -21,6 +21,7 @@ from fairm_stats.methods import cmi, maximin, paper
 from fairm_stats.methods.auto import auto
 from fairm_stats.methods.selection import Constant, Problem, Selection
 from fairm_stats.methods.strict import strict
+from fairm_stats.moments.clusters import effective_rows
 from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.moments.partitions import partitioned_moments
 from fairm_stats.moments.sample import Sample
@@ -28,7 +29,6 @@ from fairm_stats.options import Options, paper_constants
 from fairm_stats.results.record import FAIRM_METHODS, Record, Training
 from fairm_stats.screen.response import screened_moments
 from fairm_stats.screen.terms import Terms
-from fairm_stats.transfer.shift import effective_rows
 from fairm_stats.wording import listing
 
 _Constants = dict[str, Constant]
@@ -165,7 +165,7 @@ def _paper(design: Design, options: Options) -> tuple[Problem, Selection]:
             "cluster has no meaning for method='paper', whose thresholds are for independent rows. "
             "Use method='auto' or 'strict'."
         )
-    size = round(effective_rows(first.row_weights, None))
+    size = round(float(effective_rows(first.row_weights)))
     constants = paper_constants(options, len(layout.columns), len(layout.env_labels), size)
     if share := constants["split"].value:
         held_out = paper.held_out_rows(first, share, options.seed)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fairm_stats.methods.selection import Problem, Selection
 from fairm_stats.screen.columns import column_statistics
-from fairm_stats.screen.drift import Regressions
+from fairm_stats.screen.drift import drift_of
 from fairm_stats.screen.findings import Finding, column_tests, second_tests
 from fairm_stats.screen.retest import retest
 from fairm_stats.screen.working import Working
@@ -103,7 +103,7 @@ def check_diversity(problem: Problem, selection: Selection, names: list[str]) ->
     support = screened.fit.support
     working = Working.of(moments, lasso.family, support)
     residual_p, *others = working.residual_p_values(support).tolist()
-    drifts = Regressions(working, support, {}).of(frozenset()).of_slopes > 0
+    drifts = drift_of(working, support).of_slopes > 0
     in_use = problem.terms.holding(selection.winner.fit.support)
 
     doubts = {

@@ -5,12 +5,15 @@ other columns that could confound it. With few columns those are all of them. Wi
 the Lasso's support and the columns that stay clearly correlated with j given that support.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.diagnostics.variances import Noise
+from fairm_stats.diagnostics.cr2 import FEW_CLUSTERS, Geometry
+from fairm_stats.diagnostics.freedom import Freedom, combined_df
+from fairm_stats.diagnostics.variances import Noise, Spread
 from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.lasso.lasso import Lasso
@@ -25,10 +28,12 @@ _BLOCK_CELLS = 2_000_000
 _RIDGE = 1e-11
 _UNIDENTIFIED = 1e-8  # the share of a column that the others leave unexplained
 _FEWEST_EVENTS = 5
-_FEWEST_UNITS = 1.5
+_FEWEST_ROWS = 1.5
+_GEOMETRY_CELLS = 100_000  # that a saved file may hold
 
 COLLINEAR = "other columns determine it"
-FEW_ROWS = "it rests on one row, event or cluster"
+FEW_ROWS = "it rests on one row or event"
+SINGLE_CLUSTERS = "it rests on single clusters, which show nothing of how clusters vary"
 FEW_EVENTS = f"there are under {_FEWEST_EVENTS} events, or non-events"
 SEPARATED = "separation: it predicts some rows perfectly"
 BETWEEN = "carries the differences among environments"
@@ -37,7 +42,8 @@ BETWEEN = "carries the differences among environments"
 class Inference(NamedTuple):
     """Debiased estimates on the data's scale: the intercept's, then those of some columns.
 
-    `note` says why an estimate is NaN, or that its variance is between environments.
+    `note` says why an estimate is NaN, or that it clearly differs among environments. `covariance`
+    and `freedom` are for those that have an estimate, and None unless they were asked for.
     """
 
     estimate: Floats
@@ -45,38 +51,64 @@ class Inference(NamedTuple):
     df: Floats
     note: Floats
     covariance: Floats | None
+    freedom: Freedom | None
 
 
 def debias(lasso: Lasso, fit: Fit, columns: Ints, targets: Ints, joint: bool) -> Inference:
     """Make inference on `targets`, among all the `columns` that the fit could use."""
-    moments, step = lasso.moments, _unshrunk_step(lasso, fit, columns)
+    step = _unshrunk_step(lasso, fit, columns)
     in_use = step.directions(1 + np.searchsorted(columns, fit.support))
     differ = step.noise.environments_differ(step.root, in_use)
-    places, size = 1 + np.searchsorted(columns, targets), max(_BLOCK_CELLS // len(step.root), 8)
-    parts, influences = [], []
-    for start in range(-size, len(places), size):
-        z = step.directions(places[start : start + size]) if start >= 0 else step.of_intercept()
-        spread = step.noise.spread(z, differ)
-        parts.append([step.residuals @ z, np.sqrt(_squared_lengths(spread.influence)), *spread[1:]])
-        influences += [spread.influence] * joint
-    change, error, df, units, between = map(np.concatenate, zip(*parts, strict=True))
+    pooling = step.error_of_pooling() if differ else None
+    places = 1 + np.searchsorted(columns, targets)
+    scale = np.append(1, lasso.moments.scaling.scale[targets])
 
-    scale = np.append(1, moments.scaling.scale[targets])
-    estimate = (np.append(step.zero @ step.start, step.start[places]) + change) / scale
-    separated = np.append(step.separated[0], step.separated[places])
+    changes, identified, variances, spreads = [], [], [], []
+    for z in step.blocks_of_directions(places):
+        spread = step.noise.spread(z, pooling)
+        changes.append(step.residuals @ z)
+        identified.append(z.any(axis=0))
+        variances.append(_squared_lengths(spread.robust) + _squared_lengths(spread.between))
+        # The robust part has a row for each unit, which only a covariance matrix needs.
+        spreads.append(spread if joint else spread._replace(robust=spread.robust[:0]))
+    spread = Spread(*map(np.hstack, zip(*spreads, strict=True)))
+    variance = np.concatenate(variances)
+    estimate = np.append(step.zero @ step.start, step.start[places]) + np.concatenate(changes)
+    share = _squared_lengths(spread.between) / np.where(variance > 0, variance, np.inf)
+    df = combined_df(share, spread.df_robust, spread.df_between)
+
     reasons = {
         FEW_EVENTS: np.full(len(scale), step.events < _FEWEST_EVENTS),
-        SEPARATED: separated,
-        COLLINEAR: units > 1e200,
-        FEW_ROWS: units < _FEWEST_UNITS,
+        SEPARATED: np.append(step.separated[0], step.separated[places]),
+        COLLINEAR: ~np.concatenate(identified),
+        FEW_ROWS: spread.rows < _FEWEST_ROWS,
+        SINGLE_CLUSTERS: spread.on_single_clusters,
     }
-    known = np.where(np.any([*reasons.values()], axis=0), np.nan, 1)
-    note = np.select([*reasons.values(), between], [*reasons, BETWEEN], "")
-    covariance = None
+    known = ~np.any([*reasons.values()], axis=0)
+    note = np.select([*reasons.values(), spread.clearly_differs], [*reasons, BETWEEN], "")
+    covariance = freedom = None
     if joint:
-        influence = np.hstack(influences) / scale * known
-        covariance = influence.T @ influence
-    return Inference(estimate * known, error / scale * known, df * known, note, covariance)
+        between = (spread.between / scale)[:, known]
+        robust = (spread.robust / scale)[:, known]
+        covariance = robust.T @ robust + between.T @ between
+        geometry = _geometry(step, places, scale, known)
+        freedom = Freedom(spread.df_robust[known], spread.df_between[known], between, geometry)
+    blank = np.where(known, 1, np.nan)
+    error = np.sqrt(variance)
+    return Inference(
+        estimate / scale * blank, error / scale * blank, df * blank, note, covariance, freedom
+    )
+
+
+def _geometry(step: "_NewtonStep", places: Ints, scale: Floats, known: Mask) -> Geometry | None:
+    """Return how the `known` estimates rest on the clusters, if those are few."""
+    cr2 = step.noise.by_cluster
+    if cr2 is None or cr2.count > FEW_CLUSTERS:
+        return None
+    if cr2.count * len(scale) * (len(scale) + cr2.basis.shape[1]) > _GEOMETRY_CELLS:
+        return None
+    z = np.hstack(list(step.blocks_of_directions(places)))
+    return cr2.geometry((z / scale)[:, known])
 
 
 def _unshrunk_step(lasso: Lasso, fit: Fit, columns: Ints) -> "_NewtonStep":
@@ -137,8 +169,9 @@ class _NewtonStep:
         self.zero = np.append(1.0, moments.origin(columns, intercept=False))
         self.separated = np.zeros(len(base), dtype=bool)
         table = self._table()
-        mu = family.mean(table @ start + moments.offset)
-        variance = np.maximum(family.variance(mu), 1e-10)
+        self.eta = table @ start
+        mu = self.mu = family.mean(self.eta + moments.offset)
+        variance = np.maximum(family.variance(mu), 1e-10 * family.variance(moments.y.mean()))
         self.root = np.sqrt(moments.mass * variance)
         table *= self.root[:, None]
         self.residuals = (moments.y - mu) / variance * self.root
@@ -155,11 +188,13 @@ class _NewtonStep:
         table -= (self.loadings.T @ self.duals.T).T  # in the table's own memory order
         self.rest, self.rest_lengths = table, _squared_lengths(table)
         left = self.residuals - basis @ (self.residuals @ basis)
-        kurtosis = (
-            1 / variance - 4 if family is BINOMIAL else 2 + (family is not GAUSSIAN) / variance
-        )
-        self.noise = Noise(moments, basis, left, np.maximum(kurtosis, 2))
         self.dispersion = 1.0 if family is BINOMIAL else np.mean(left**2)
+        kurtosis = np.full(len(mu), 2.0)
+        if family is BINOMIAL:
+            kurtosis = np.maximum(1 / variance - 4, 2)
+        elif family is not GAUSSIAN:  # 2 + 1 / (expected events), in whatever unit y has
+            kurtosis += self.dispersion / self.root**2
+        self.noise = Noise(moments, basis, left, kurtosis)
 
     def _table(self) -> Floats:
         moments = self.lasso.moments
@@ -198,9 +233,33 @@ class _NewtonStep:
             gap = np.append(totals[e], products[e]) - self.residuals[rows] @ own
             self.residuals[rows] += own @ least_squares(own.T @ own, gap)
 
-    def of_intercept(self) -> Floats:
-        """Return the direction of the intercept on the data's scale; 0 if there is none."""
-        return self.duals @ self.zero[self.in_base, None] * self.in_base[0]
+    def error_of_pooling(self) -> Floats:
+        """Return what differences among environments add to each weighted residual's mean.
+
+        If an environment's predictor is eta + d, the pooled mean is mu + mu'' E(d**2) / 2. So a
+        pooled GLM is not the average environment's: counts get a higher intercept, and log-odds
+        shrink. Here d is each environment's regression on eta, and its noise is taken off d**2.
+        """
+        family, env = self.lasso.family, self.lasso.moments.env
+        if family is GAUSSIAN:
+            return np.zeros(len(env))
+        squares = np.zeros(len(env))
+        for _, rows in group_rows(env):
+            table = np.column_stack([np.ones(len(self.eta[rows])), self.eta[rows]])
+            weights = np.linalg.pinv(table * self.root[rows, None], 1e-8)
+            departure = table @ (weights @ self.noise.residuals[rows])
+            noise = self.dispersion * np.einsum("ij,jk,ik->i", table, weights @ weights.T, table)
+            squares[rows] = departure**2 - noise
+        count = len(self.lasso.moments.sizes)
+        bend = 1 - 2 * self.mu if family is BINOMIAL else 1  # mu'' over mu'
+        return self.root * bend * squares * count / (count - 1) / 2
+
+    def blocks_of_directions(self, places: Ints) -> Iterator[Floats]:
+        """Yield the direction of the intercept on the data's scale, and then those of `places`."""
+        yield self.duals @ self.zero[self.in_base, None] * self.in_base[0]
+        size = max(_BLOCK_CELLS // len(self.root), 8)
+        for start in range(0, len(places), size):
+            yield self.directions(places[start : start + size])
 
     def directions(self, places: Ints) -> Floats:
         """Return the directions of columns of the table; 0 for any that is not identified."""

@@ -15,6 +15,7 @@ from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.newton import separating
 from fairm_stats.lasso.path import Fit
+from fairm_stats.moments import clusters
 from fairm_stats.moments.moments import Moments
 from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import Y, group_rows
@@ -42,20 +43,19 @@ class Group(NamedTuple):
 
     def error(self, influence: Floats, fitted: int = 1) -> float:
         """Return the standard error of a weighted mean of values that average 0."""
-        totals = np.bincount(self.unit, self.shares * influence)
-        spare = len(totals) - fitted
-        return float(np.sqrt(totals @ totals * len(totals) / spare)) if spare > 0 else np.nan
+        together = np.zeros_like(self.unit)
+        variance = clusters.variance_of_sum(self.shares * influence, self.unit, together, fitted)
+        return float(np.sqrt(variance[0]))
 
 
 def groups(sample: Sample, eta: Floats) -> list[Group]:
     """Split rows and their linear predictor by environment."""
     weights, found = sample.row_weights, []
     offset = np.zeros(len(eta)) if sample.offset is None else sample.offset
+    units = clusters.units(sample.cluster, sample.env)
     for _, rows in group_rows(sample.env):
         shares = weights[rows] / weights[rows].sum()
-        unit = np.arange(len(shares))
-        if sample.cluster is not None:
-            unit = np.unique(sample.cluster[rows], return_inverse=True)[1]
+        unit = np.unique(units[rows], return_inverse=True)[1]
         found.append(Group(sample.y[rows], eta[rows], offset[rows], shares, unit))
     return found
 
@@ -101,12 +101,8 @@ def calibration_curve(
     bins = np.searchsorted(edges, predicted)
     shares = group.shares / np.bincount(bins, group.shares)[bins]
     expected, observed = np.bincount(bins, shares * predicted), np.bincount(bins, shares * group.y)
-    cells, cell = np.unique(group.unit * n_bins + bins, return_inverse=True)
-    totals = np.bincount(cell, shares * (group.y - predicted - (observed - expected)[bins]))
-    counts = np.bincount(cells % n_bins)
-    variance = (
-        np.bincount(cells % n_bins, totals**2) * counts / np.where(counts > 1, counts - 1, np.nan)
-    )
+    centred = shares * (group.y - predicted - (observed - expected)[bins])
+    variance = clusters.variance_of_sum(centred, clusters.units(group.unit, bins), bins)
     if family is not GAUSSIAN:  # a bin without events shows no spread of its own
         least = np.bincount(bins, shares**2 * family.variance(predicted))
         variance = np.where(family.variance(observed) < 1e-12, least, variance)
@@ -189,19 +185,33 @@ def scores_from_moments(moments: Moments, fit: Fit) -> list[dict[str, float]]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def measures_of_fit(lasso: Lasso, fit: Fit, constant: bool) -> dict[str, float]:
+def measures_of_fit(
+    sample: Sample, eta: Floats, family: Family, constant: bool
+) -> dict[str, float]:
     """Return statsmodels' measures of a fit on its training rows, with weights that average 1."""
-    moments, family = lasso.moments, lasso.family
-    y, weights, n = moments.y, moments.mass / moments.mass.mean(), len(moments.y)
+    y, weights = sample.y, sample.row_weights
+    null = np.zeros(len(y)) if sample.offset is None else sample.offset
+    if constant or family is not GAUSSIAN:
+        null = null + family.level(y, null, weights)
+    deviance = float(weights @ family.deviance(y, eta))
+    llf = -deviance / 2
     if family is GAUSSIAN:
-        risks = [row["risk"] for row in scores_from_moments(moments, fit)]
-        deviance = float(moments.sizes @ risks) / moments.n
-        null = lasso.null_risk + (not constant) * moments.scaling.mean[-1] ** 2
-        n, logs = (int(moments.n), 0) if moments.sampled else (n, np.log(weights).sum())
-        llf = (logs - n - n * np.log(2 * np.pi * max(deviance, 1e-300))) / 2
-    else:
-        deviance = float(np.mean(weights * family.deviance(y, lasso.eta(fit))))
-        null, llf = lasso.null_risk * (2 if family is BINOMIAL else 1), -n * deviance / 2
-        if family is POISSON:
-            llf += weights @ (special.xlogy(y, y) - y - special.gammaln(y + 1))
-    return {"rsquared": float(1 - deviance / null), "llf": float(llf), "deviance": n * deviance}
+        llf = _gaussian_llf(deviance, len(y)) + np.log(weights).sum() / 2
+    elif family is POISSON:
+        llf += weights @ (special.xlogy(y, y) - y - special.gammaln(y + 1))
+    rsquared = 1 - deviance / (weights @ family.deviance(y, null))
+    return {"rsquared": float(rsquared), "llf": float(llf), "deviance": deviance}
+
+
+def measures_from_moments(lasso: Lasso, fit: Fit, constant: bool) -> dict[str, float]:
+    """Return the same for a linear fit without weights, whose rows are not in memory."""
+    moments = lasso.moments
+    deviance = float(moments.sizes @ [row["risk"] for row in scores_from_moments(moments, fit)])
+    null = lasso.null_risk if constant else lasso.null_risk + moments.scaling.mean[-1] ** 2
+    rsquared = float(1 - deviance / (moments.n * null))
+    return {"rsquared": rsquared, "llf": _gaussian_llf(deviance, moments.n), "deviance": deviance}
+
+
+def _gaussian_llf(deviance: float, n: float) -> float:
+    variance = max(deviance / n, np.finfo(float).tiny)
+    return float(-n * (1 + np.log(2 * np.pi * variance)) / 2)

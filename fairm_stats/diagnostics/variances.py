@@ -1,6 +1,8 @@
-"""Variances of estimates that are sums over rows: robust, by cluster, and by environment.
+"""Variances of estimates that are sums over rows: robust, and between environments.
 
-statsmodels' sandwiches serve whole regressions, and cannot tell which coefficients sites affect.
+The robust variance is HC3 or, with clusters, CR2. Where environments may differ, an estimate gets
+the larger of that and CR2 with the environments for clusters. A test of each estimate would often
+miss a real difference among a few environments, and leave the interval far too narrow.
 """
 
 from dataclasses import dataclass
@@ -11,33 +13,40 @@ import numpy as np
 from scipy import special
 
 from fairm_stats._typing import Floats, Mask
+from fairm_stats.diagnostics.cr2 import CR2
+from fairm_stats.moments import clusters
 from fairm_stats.moments.moments import Moments
-from fairm_stats.moments.sums import group_rows, group_sums
 
-_GATE = 0.01  # the level of the tests that environments differ at all
-_AFFECTED = 0.05  # and then that they affect one coefficient
-_NORMAL_FROM = 30  # degrees of freedom
+# The level of the test that environments differ at all, in level or in a slope. Without it,
+# intervals would be far wider where a few environments are alike.
+_GATE = 0.1
+_CLEARLY = 0.05  # the level at which an estimate is said to differ; that changes no number
+_NORMAL_FROM = 30  # rows or events
+_MOSTLY_SEEN = 0.05  # the share of an estimate's variance that may lie where no residual shows it
 
 
 class Spread(NamedTuple):
-    """The uncertainty of some estimates.
+    """The uncertainty of m estimates.
 
     Attributes
     ----------
-    influence : ndarray, shape (units, estimates)
-        Its cross-products are their covariance matrix.
-    df : ndarray
-        Degrees of freedom; infinite where the normal distribution serves.
-    units : ndarray
-        The effective number of rows, events or clusters on which each estimate rests.
-    between : ndarray of bool
-        Whether its variance carries the differences among environments.
+    robust, between : ndarray, shapes (units, m) and (K, m)
+        The cross-products of each are one part of the covariance matrix.
+    df_robust, df_between : ndarray
+        The degrees of freedom of each part; infinite where the normal distribution serves.
+    rows : ndarray
+        The effective number of rows, or events, on which each estimate rests.
+    on_single_clusters, clearly_differs : ndarray of bool
+        Whether it rests on clusters that are fitted exactly; and clearly differs by environment.
     """
 
-    influence: Floats
-    df: Floats
-    units: Floats
-    between: Mask
+    robust: Floats
+    between: Floats
+    df_robust: Floats
+    df_between: Floats
+    rows: Floats
+    on_single_clusters: Mask
+    clearly_differs: Mask
 
 
 @dataclass(frozen=True)
@@ -60,77 +69,89 @@ class Noise:
     kurtosis: Floats
 
     @cached_property
+    def by_cluster(self) -> CR2 | None:
+        """The adjustment for the clusters, if there are any."""
+        return None if self.moments.cluster is None else CR2(self.basis, self.moments.cluster)
+
+    @cached_property
+    def _by_env(self) -> CR2:
+        return CR2(self.basis, self.moments.env)
+
+    @cached_property
     def _copies(self) -> Floats:
         """How many rows each stands for."""
         return self.moments.mass if self.moments.sampled else np.ones(len(self.residuals))
 
     @cached_property
-    def _errors(self) -> Floats:
-        """The residuals as HC3 scales them or, with clusters, as statsmodels does."""
-        (n, k), cluster = self.basis.shape, self.moments.cluster
-        if cluster is not None:
-            count = max(cluster.max() + 1, 2)
-            return self.residuals * np.sqrt(count / (count - 1) * (n - 1) / max(n - k, 1))
+    def _hc3(self) -> Floats:
+        """The residuals, as a column, over one less their leverage."""
         leverage = np.einsum("ij,ij->i", self.basis, self.basis) / self._copies
-        return self.residuals / np.maximum(1 - leverage, 1e-3) / np.sqrt(self._copies)
-
-    @cached_property
-    def _errors_by_env(self) -> Floats:
-        """The residuals as Bell and McCaffrey scale them, with environments for clusters."""
-        errors = self.residuals.copy()
-        for _, rows in group_rows(self.moments.env):
-            own = self.basis[rows]
-            leverages, axes = np.linalg.eigh(own.T @ own)
-            root = np.sqrt(np.maximum(1 - leverages, 1e-12))
-            stretch = (root > 1e-3) / (root * (1 + root))
-            errors[rows] += own @ (axes @ (stretch * (errors[rows] @ own @ axes)))
-        return errors
-
-    def _by_env(self, values: Floats) -> Floats:
-        return group_sums(values, self.moments.env, len(self.moments.sizes))
+        return (self.residuals / np.maximum(1 - leverage, 1e-3) / np.sqrt(self._copies))[:, None]
 
     def heterogeneity(self, z: Floats) -> Floats:
         """Return the p-value of Cochran's test that all environments give the same estimate."""
-        env, cluster, count = self.moments.env, self.moments.cluster, len(self.moments.sizes)
-        shares, influence = self._by_env(z * z), z * self._errors[:, None]
-        shares /= shares.sum(axis=0) + 1e-300
-        if cluster is not None:
-            cells, cell = np.unique(cluster * count + env, return_inverse=True)
-            influence, env = group_sums(influence, cell, len(cells)), cells % count
-        own = group_sums(influence**2, env, count)
-        precision = (shares > 1e-9) / (np.maximum(own, shares * own.sum(axis=0)) + 1e-200)
-        totals = self._by_env(z * self.residuals[:, None])
-        centre = (precision * shares * totals).sum(axis=0) / (
-            (precision * shares**2).sum(axis=0) + 1e-200
+        env = self.moments.env
+        shares = _shares(clusters.totals(z * z, env))
+        informed = shares > 1e-9
+        scores = clusters.totals(z * self.residuals[:, None], env)
+        # Under the hypothesis the residuals have a mean of 0, so they are not centred again.
+        own = clusters.variance_of_sum(z * self._hc3, self.moments.unit, env, fitted=0)
+        variances = np.maximum(own, shares * own.sum(axis=0))
+        precision = 1 / np.where(informed & (variances > 0), variances, np.inf)
+        information = (precision * shares**2).sum(axis=0)
+        common = (precision * shares * scores).sum(axis=0) / np.where(
+            information > 0, information, 1
         )
-        statistic = (precision * (totals - centre * shares) ** 2).sum(axis=0)
-        return special.chdtrc(np.maximum((shares > 1e-9).sum(axis=0) - 1, 1), statistic)
+        statistic = (precision * (scores - common * shares) ** 2).sum(axis=0)
+        return special.chdtrc(np.maximum(informed.sum(axis=0) - 1, 1), statistic)
 
     def environments_differ(self, level: Floats, slopes: Floats) -> bool:
-        """Test the direction of the level, and by Bonferroni's rule those of the slopes in use."""
-        p_values = self.heterogeneity(np.column_stack([level, slopes]))
-        return bool(p_values[0] < _GATE or (p_values[1:] * slopes.shape[1] < _GATE).any())
+        """Combine by Fisher's rule the tests of the level and, by Bonferroni's, of the slopes."""
+        p_level, *p_slopes = self.heterogeneity(np.column_stack([level, slopes]))
+        p_slope = min(min(p_slopes) * len(p_slopes), 1) if p_slopes else 1
+        both = max(p_level * p_slope, np.finfo(float).tiny)
+        return bool(special.chdtrc(4, -2 * np.log(both)) < _GATE)
 
-    def spread(self, z: Floats, differ: bool) -> Spread:
-        """Describe the estimates whose weights on the rows are the columns of `z`."""
-        moments = self.moments
-        influence = z * self._errors[:, None]
-        parts = z * z * (moments.mass / self._copies)[:, None]
-        parts /= parts.sum(axis=0) + 1e-300
-        units = 2 / ((self.kurtosis / self._copies) @ parts**2 + 1e-300)  # Satterthwaite's
-        if moments.cluster is not None:
-            count = moments.cluster.max() + 1
-            influence = group_sums(influence, moments.cluster, count)
-            units = np.minimum(
-                units, 1 / ((group_sums(parts, moments.cluster, count) ** 2).sum(axis=0) + 1e-300)
-            )
-        df = np.where(units > _NORMAL_FROM, np.inf, np.maximum(units - 1, 1))
-        between, extra = np.zeros(len(df), dtype=bool), np.zeros((len(moments.sizes), len(df)))
-        if differ:
-            between = self.heterogeneity(z) < _AFFECTED
-            totals = self._by_env(z * self._errors_by_env[:, None])
-            lacking = 1 - (influence**2).sum(axis=0) / ((totals**2).sum(axis=0) + 1e-300)
-            extra = totals * np.sqrt(np.maximum(lacking, 0)) * between
-            sites = 1 / ((self._by_env(parts) ** 2).sum(axis=0) + 1e-300)
-            df = np.where(between, np.minimum(df, np.maximum(sites - 1, 1)), df)
-        return Spread(np.vstack([influence, extra]), df, units, between)
+    def spread(self, z: Floats, pooling: Floats | None) -> Spread:
+        """Describe the estimates whose weights on the rows are the columns of `z`.
+
+        `pooling` is None where the environments are alike. Otherwise ``pooling @ z`` is how far
+        the estimates lie from the average environment's, and its square joins the variance.
+        """
+        moments, m = self.moments, z.shape[1]
+        parts = _shares(z * z * (moments.mass / self._copies)[:, None])
+        concentration = (self.kurtosis / self._copies) @ parts**2
+        rows = 2 / np.where(concentration > 0, concentration, np.inf)  # by Satterthwaite's rule
+
+        on_single_clusters = np.zeros(m, dtype=bool)
+        if (cr2 := self.by_cluster) is None:
+            robust = z * self._hc3
+            df_robust = np.where(rows > _NORMAL_FROM, np.inf, np.maximum(rows - 1, 1))
+        else:
+            robust = self._influence(cr2, z)
+            df_robust = cr2.df(z)
+            on_single_clusters = cr2.unseen(z) > _MOSTLY_SEEN * (z * z).sum(axis=0)
+
+        between, df_between = np.zeros((0, m)), np.full(m, np.inf)
+        clearly_differs = np.zeros(m, dtype=bool)
+        if pooling is not None:
+            whole = self._influence(self._by_env, z)
+            variance = (whole**2).sum(axis=0)
+            excess = variance - (robust**2).sum(axis=0)
+            beyond = excess > 1e-9 * variance  # if the clusters are the environments, none is
+            between = whole * np.sqrt(np.where(beyond, excess, 0) / np.where(beyond, variance, 1))
+            df_between = self._by_env.df(z)
+            clearly_differs = beyond & (self.heterogeneity(z) < _CLEARLY)
+            robust = np.vstack([robust, pooling @ z])
+        return Spread(
+            robust, between, df_robust, df_between, rows, on_single_clusters, clearly_differs
+        )
+
+    def _influence(self, cr2: CR2, z: Floats) -> Floats:
+        return clusters.totals(z * cr2.adjusted(self.residuals[:, None]), cr2.cluster)
+
+
+def _shares(values: Floats) -> Floats:
+    """Divide each column by its sum; one of zeros stays so."""
+    total = values.sum(axis=0)
+    return values / np.where(total > 0, total, 1)

@@ -5,20 +5,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary2 import Summary
-from statsmodels.stats.contrast import WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from fairm_stats._typing import Floats
+from fairm_stats.diagnostics.freedom import Freedom
+from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.parse import linear_constraint
 from fairm_stats.results.record import MAX_JOINT, Record
 from fairm_stats.wording import listing
 
+# What stands for infinite degrees of freedom. Before 1.17, SciPy's F is wrong at the first.
+_NORMAL_DF = 1e15
+_F_DF = 1e7
+
 
 class Debiased(LikelihoodModelResults):
-    """statsmodels' tests on labelled estimates, each on its own degrees of freedom.
-
-    A test of several coefficients takes the fewest among them.
-    """
+    """statsmodels' tests on labelled estimates, each on its own degrees of freedom."""
 
     def __init__(self, record: Record, table: pd.DataFrame) -> None:
         covariance, layout = record.covariance_matrix, record.layout
@@ -32,6 +37,8 @@ class Debiased(LikelihoodModelResults):
         )
         super().__init__(model, self._table["debiased"].rename(None), covariance.copy())
         self.nobs, self.df_resid = record.nobs, self._table["df"].to_numpy()
+        self._estimates, self._covariance = self.params.to_numpy(copy=True), covariance.to_numpy()
+        self._freedom = _freedom_of(record, self.df_resid)
         self.use_t = bool(np.isfinite(self.df_resid).any())
 
     @property
@@ -44,48 +51,96 @@ class Debiased(LikelihoodModelResults):
         """The two-sided p-values."""
         return self._table["p_value"].rename(None)
 
-    def _plain(self, df: Any) -> LikelihoodModelResults:
+    def _plain(self, df: Any, most: float = _NORMAL_DF) -> LikelihoodModelResults:
         """Return statsmodels' own results, which take arrays."""
-        plain = LikelihoodModelResults(
-            self.model, self.params.to_numpy(), self.normalized_cov_params.to_numpy()
-        )
-        plain.df_resid, plain.use_t = np.minimum(df, 1e15), bool(np.isfinite(df).any())
+        plain = LikelihoodModelResults(self.model, self._estimates, self._covariance)
+        plain.df_resid = np.minimum(df, most)
+        plain.use_t = not np.isinf(df).all()
         return plain
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the confidence limits, in columns 0 and 1."""
-        return pd.DataFrame(self._plain(self.df_resid).conf_int(alpha), self.params.index)
+        return pd.DataFrame(self._plain(self.df_resid).conf_int(alpha), self._table.index)
 
     def cov_params(self, r_matrix: Any = None, column: Any = None, **kwargs: Any) -> Any:
         """Return the covariance matrix, or that of some combinations or columns."""
         if r_matrix is None and column is None:
-            return super().cov_params(**kwargs)
+            return super().cov_params(**kwargs).copy()
+        if isinstance(r_matrix, pd.Series | pd.DataFrame):
+            r_matrix = self._read(r_matrix)[0].reshape(*r_matrix.shape[:-1], -1)
+        if isinstance(kwargs.get("other"), pd.Series | pd.DataFrame):
+            other = kwargs["other"]
+            kwargs["other"] = self._read(other)[0].reshape(*other.shape[:-1], -1)
         return self._plain(np.inf).cov_params(r_matrix, column, **kwargs)
 
-    def _test(self, name: str, hypotheses: Any, **options: Any) -> Any:
-        """Read hypotheses on these coefficients, or on all of the fit's, and test them."""
-        first = hypotheses[0] if isinstance(hypotheses, tuple) else hypotheses
-        own = np.asarray(first).dtype.kind in "biuf" and np.shape(first)[-1] == len(self.params)
-        names = self.params.index if own else self._all
-        matrix, values = linear_constraint(hypotheses, list(names))
-        known = names.isin(self.params.index)
+    def _read(self, hypotheses: Any) -> tuple[Floats, Floats]:
+        """Return R and q of ``R @ params = q``, from hypotheses on these or all coefficients."""
+        is_pair = isinstance(hypotheses, tuple) and len(hypotheses) == 2
+        first = _by_label(hypotheses[0] if is_pair else hypotheses, self._all)
+        own = np.asarray(first).dtype.kind in "biuf" and np.shape(first)[-1] == len(self._table)
+        names = self._table.index if own else self._all
+        matrix, values = linear_constraint(
+            (first, hypotheses[1]) if is_pair else first, list(names)
+        )
+        known = names.isin(self._table.index)
         if lacking := list(names[~known & matrix.any(axis=0)]):
             raise ValueError(
                 f"Cannot test {listing(lacking)}: it was dropped, has no estimate, or is unused "
                 f"in a fit of over {MAX_JOINT} columns. See summary_frame(), and refit with keep= "
                 "if need be."
             )
-        matrix = matrix[:, known]
-        df = self.df_resid[matrix.any(axis=0)].min(initial=np.inf)
-        return getattr(self._plain(df), name)((matrix, values), **options)
+        return matrix[:, known], values
 
     def t_test(self, r_matrix: Any, **options: Any) -> Any:
-        """Test linear hypotheses one by one."""
-        return self._test("t_test", r_matrix, **options)
+        """Test linear hypotheses one by one, each on its own degrees of freedom."""
+        matrix, values = self._read(r_matrix)
+        df = np.array([self._freedom.of(row[None], self._covariance) for row in matrix])
+        return self._plain(df.squeeze()).t_test((matrix, values), **options)
 
     def wald_test(self, r_matrix: Any, **options: Any) -> Any:
-        """Test linear hypotheses jointly."""
-        return self._test("wald_test", r_matrix, **{"scalar": True} | options)
+        """Test linear hypotheses jointly, by Hotelling's approximation if the df are finite.
+
+        With q hypotheses and a covariance matrix on eta df, Wald's statistic times
+        (eta - q + 1) / (eta q) is taken as F on q and eta - q + 1.
+        """
+        matrix, values = self._read(r_matrix)
+        options = {"scalar": True} | {k: v for k, v in options.items() if v is not None}
+        independent = linalg.orth(matrix.T).T
+        q = len(independent)
+        eta = self._freedom.of(independent, self._covariance)
+        if np.isinf(eta) or options.get("use_f") is False or {"cov_p", "invcov"} & set(options):
+            return self._plain(eta or np.inf, _F_DF).wald_test((matrix, values), **options)
+        if eta - q + 1 <= 0:
+            warn(
+                f"There are too few clusters or environments to test {q} hypotheses jointly, so "
+                "the p-value is NaN. Test fewer at a time.",
+                DataWarning,
+            )
+            return ContrastResults(F=np.nan, df_denom=np.nan, df_num=q)
+        covariance = self._covariance * eta / (eta - q + 1)
+        plain = self._plain(eta - q + 1, _F_DF)
+        return plain.wald_test((matrix, values), cov_p=covariance, **options)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse, since statsmodels' version needs patsy's description of the design."""
+        raise NotImplementedError(
+            "t_test_pairwise is not offered. Write out the pairs, as in "
+            "t_test('g[T.b] = 0, g[T.c] = g[T.b]'), and adjust with statsmodels' multipletests."
+        )
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse, since these coefficients are for tests."""
+        raise NotImplementedError(
+            "The debiased coefficients are for tests. Use the fit's predict()."
+        )
+
+    @property
+    def llf(self) -> float:
+        """Refuse, since these coefficients maximise no likelihood."""
+        raise AttributeError("The debiased coefficients have no likelihood. Use the fit's llf.")
+
+    def remove_data(self) -> None:
+        """Do nothing, since these results hold no rows."""
 
     def wald_test_terms(
         self,
@@ -105,7 +160,7 @@ class Debiased(LikelihoodModelResults):
         for name, matrix in [*tests, *(extra_constraints or ())]:
             test = self.wald_test(matrix, use_f=self.use_t)
             df = (
-                (test.df_num, test.df_denom if test.df_denom < 1e15 else np.inf)
+                (test.df_num, test.df_denom if test.df_denom != _F_DF else np.inf)
                 if self.use_t
                 else (test.df_denom,)
             )
@@ -127,3 +182,22 @@ class Debiased(LikelihoodModelResults):
         summary.add_title(f"Debiased Lasso: {self.model.endog_names}")
         summary.add_df(pd.DataFrame(columns).join(limits))
         return summary
+
+
+def _by_label(matrix: Any, names: pd.Index) -> Any:
+    """Put a Series, or the columns of a DataFrame, in the order of `names`, if it has labels."""
+    if not isinstance(matrix, pd.Series | pd.DataFrame):
+        return matrix
+    table = matrix.to_frame().T if isinstance(matrix, pd.Series) else matrix
+    if pd.api.types.is_integer_dtype(table.columns):
+        return table.to_numpy(float)
+    if unknown := [label for label in table.columns if label not in names]:
+        raise ValueError(f"The hypotheses name {listing(unknown)}. The names are {listing(names)}.")
+    return table.reindex(columns=names).astype(float).fillna(0).to_numpy()
+
+
+def _freedom_of(record: Record, df: Floats) -> Freedom:
+    """Return what the tests rest on. A file of format 2 holds each coefficient's df alone."""
+    if record.old_format is None:
+        return record.degrees_of_freedom
+    return Freedom(df, np.full(len(df), np.inf), np.zeros((0, len(df))))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from fairm_stats.diagnostics.inference import FEW_EVENTS, FEW_ROWS, SEPARATED
+from fairm_stats.diagnostics.inference import FEW_EVENTS, FEW_ROWS, SEPARATED, SINGLE_CLUSTERS
 from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.report import plots
 from fairm_stats.results import storage
@@ -31,17 +31,22 @@ class Results(Predictor):
         The model that was fitted.
     converged : bool
         Whether the solver reached its tolerance.
-    invariant_set : list of str
-        The design columns that the fit could use.
-    tuning : DataFrame
-        Every constant used: its ``value`` and ``how`` it was chosen.
     """
 
     def __init__(self, record: Record, model: Any, model_without_rows: Any) -> None:
         super().__init__(record)
         self.model, self._model_without_rows = model, model_without_rows
-        self.converged, self.tuning = record.converged, record.tuning
-        self.invariant_set = record.invariant_set
+        self.converged = record.converged
+
+    @property
+    def invariant_set(self) -> list[str]:
+        """The design columns that the fit could use."""
+        return list(self._record.invariant_set)
+
+    @property
+    def tuning(self) -> pd.DataFrame:
+        """The main constants: the ``value`` of each, and ``how`` it was chosen."""
+        return self._record.tuning.copy()
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -93,7 +98,7 @@ class Results(Predictor):
     def _inference(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return that table, and say why it lacks what the data cannot support."""
         table = self.summary_frame(alpha)
-        for note in (FEW_EVENTS, SEPARATED, FEW_ROWS):
+        for note in (FEW_EVENTS, SEPARATED, FEW_ROWS, SINGLE_CLUSTERS):
             if names := list(table.index[table["note"] == note]):
                 warn(
                     f"No standard error for {listing(names)}: {note}. Merge or drop such terms, "
@@ -173,6 +178,8 @@ class Results(Predictor):
 
     def validate(self, *, max_fits: int = 30, progress: bool = False) -> ValidationResults:
         """Leave out each environment, repeat the whole fit, and score it on the one left out.
+
+        Knots and scales are learned anew each time. Factor levels come from all rows.
 
         Parameters
         ----------

@@ -12,9 +12,14 @@ import pandas as pd
 
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.diagnostics.diversity import Diversity, check_diversity
+from fairm_stats.diagnostics.freedom import Freedom
 from fairm_stats.diagnostics.inference import debias
 from fairm_stats.diagnostics.rates import rates
-from fairm_stats.diagnostics.scores import measures_of_fit, scores_from_moments
+from fairm_stats.diagnostics.scores import (
+    measures_from_moments,
+    measures_of_fit,
+    scores_from_moments,
+)
 from fairm_stats.formula.build import Design
 from fairm_stats.formula.encoder import Encoder, Labelled, Layout
 from fairm_stats.formula.partitioned import Partitioned, in_memory
@@ -156,7 +161,10 @@ class Record:
         # As in statsmodels, a factor with a column for every level counts as an intercept.
         totals = np.bincount(layout.terms, means[: len(layout.terms)])[list(layout.indicator_terms)]
         constant = layout.intercept or bool(np.isclose(totals, 1).any())
-        return measures_of_fit(training.problem.lasso, training.fit, constant)
+        if not isinstance(training.design, Design):
+            return measures_from_moments(training.problem.lasso, training.fit, constant)
+        sample = training.design.sample
+        return measures_of_fit(sample, sample.linear_predictor(*self.rule), self.family, constant)
 
     @_derived
     def screening(self, training: Any) -> pd.DataFrame:
@@ -221,20 +229,30 @@ class Record:
     @_derived
     def covariance_matrix(self, training: Training) -> pd.DataFrame:
         """That of the debiased estimates or, if they are many, of those in use."""
-        return (
-            self.inference_in_use if len(training.allowed) > MAX_JOINT else self._inference_in_full
-        )[1]
+        return self._joint_inference[1]
 
     @_derived
-    def _inference_in_full(self, training: Training) -> tuple[pd.DataFrame, Any]:
+    def degrees_of_freedom(self, training: Training) -> Freedom:
+        """What tests of those estimates rest on."""
+        return self._joint_inference[2]
+
+    @_derived
+    def _joint_inference(self, training: Training) -> tuple[pd.DataFrame, Any, Any]:
+        many = len(training.allowed) > MAX_JOINT
+        return self.inference_in_use if many else self._inference_in_full
+
+    @_derived
+    def _inference_in_full(self, training: Training) -> tuple[pd.DataFrame, Any, Any]:
         return self._debias(training, training.allowed, len(training.allowed) <= MAX_JOINT)
 
     @_derived
-    def inference_in_use(self, training: Training) -> tuple[pd.DataFrame, Any]:
-        """Both of those for the columns in use alone, which is all that the summary needs."""
+    def inference_in_use(self, training: Training) -> tuple[pd.DataFrame, Any, Any]:
+        """Those for the columns in use alone, which is all that the summary needs."""
         return self._debias(training, training.fit.support, True)
 
-    def _debias(self, training: Training, targets: Ints, joint: bool) -> tuple[pd.DataFrame, Any]:
+    def _debias(
+        self, training: Training, targets: Ints, joint: bool
+    ) -> tuple[pd.DataFrame, Any, Any]:
         found = debias(training.problem.lasso, training.fit, training.allowed, targets, joint)
         return tables.inference(self.layout, targets, found)
 
@@ -246,4 +264,15 @@ class Record:
     @_derived
     def moments_by_environment(self, training: Training) -> Benchmarks:
         """What the check of new data needs."""
-        return benchmarks(training.problem.lasso.moments, training.problem.terms, training.fit)
+        terms, fit = training.problem.terms, training.fit
+        columns = terms.to_fit(terms.holding(fit.support))
+        return benchmarks(training.problem.lasso.moments, terms, fit, columns)
+
+    @_derived
+    def moments_of_unused_terms(self, training: Training) -> Benchmarks:
+        """The same for the other columns that adapting may take into use."""
+        columns = np.setdiff1d(
+            self.differences_among_environments.columns, self.moments_by_environment.columns
+        )
+        problem = training.problem
+        return benchmarks(problem.lasso.moments, problem.terms, training.fit, columns)

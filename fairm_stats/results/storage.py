@@ -13,7 +13,9 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats._version import __version__
+from fairm_stats.diagnostics.cr2 import Geometry
 from fairm_stats.diagnostics.diversity import Diversity
+from fairm_stats.diagnostics.freedom import Freedom
 from fairm_stats.formula import portable, state
 from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.report.layout import Summary, Table
@@ -32,21 +34,26 @@ _FIELDS = ("method", "params", "nobs", "converged", "tuning", "invariant_set")
 _SUMMARIES = {"short_summary": False, "full_summary": True}
 _SCREEN = ("screening", "candidates", "rates", "diversity", "inference")
 _TRANSFER = ("differences_among_environments", "moments_by_environment")
-_INFERENCE = ("inference", "covariance_matrix")
+_INFERENCE = ("inference", "covariance_matrix", "degrees_of_freedom")
 _ADDED_IN_FORMAT: dict[int, dict[str, tuple[str, ...]]] = {
     1: {"fairm": _SCREEN},
     2: {
         "fairm": ("stability", "covariance_matrix", "measures_of_fit", *_TRANSFER),
-        "rival": (*_INFERENCE, "measures_of_fit", *_TRANSFER),
+        "rival": ("inference", "covariance_matrix", "measures_of_fit", *_TRANSFER),
         "adapted": ("changes", "adaptation", *_TRANSFER),
     },
-    3: {"fairm": ("proxies", "proxy_model")},
+    3: {
+        "fairm": ("proxies", "proxy_model", "degrees_of_freedom", "moments_of_unused_terms"),
+        "rival": ("degrees_of_freedom", "moments_of_unused_terms"),
+    },
 }
 _CLASSES = {
     "heterogeneity": Heterogeneity,
     "benchmarks": Benchmarks,
     "adaptation": Adaptation,
     "proxy model": ProxyModel,
+    "freedom": Freedom,
+    "geometry": Geometry,
 }
 
 

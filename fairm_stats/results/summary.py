@@ -189,7 +189,7 @@ def _coefficients(res: Record, full: bool, title: str) -> Table:
             )
             notes.append(
                 f"Environments differ in the value of {which}. These intervals are for the "
-                f"average environment, on {df} degrees of freedom."
+                f"average environment, on {df} degrees of freedom. Others widen as they differ."
             )
         else:
             notes.append(f"No interval for {which}: {note}.")

@@ -111,8 +111,8 @@ def scores(
     return pd.DataFrame(table, pd.Index(rows.env_labels, name=name))
 
 
-def inference(layout: Layout, targets: Ints, found: Inference) -> tuple[pd.DataFrame, Any]:
-    """Return a row per parameter, and any covariance matrix of those that have an estimate."""
+def inference(layout: Layout, targets: Ints, found: Inference) -> tuple[pd.DataFrame, Any, Any]:
+    """Return a row per parameter; and any covariance matrix and `Freedom` of the estimates."""
     names = pd.Index(["Intercept", *(layout.columns[j] for j in targets)])
     columns = {
         "estimate": found.estimate,
@@ -122,9 +122,9 @@ def inference(layout: Layout, targets: Ints, found: Inference) -> tuple[pd.DataF
     }
     table = pd.DataFrame(columns, names).reindex(layout.parameters).fillna({"note": ""})
     if found.covariance is None:
-        return table, None
-    known = np.isfinite(found.estimate)
-    return table, pd.DataFrame(found.covariance[known][:, known], names[known], names[known])
+        return table, None, None
+    known = names[np.isfinite(found.estimate)]
+    return table, pd.DataFrame(found.covariance, known, known), found.freedom
 
 
 def coefficients(params: pd.Series, inference: pd.DataFrame, alpha: float) -> pd.DataFrame:

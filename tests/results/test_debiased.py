@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
@@ -63,7 +64,9 @@ def test_hypotheses_on_what_has_no_estimate(res):
 def test_a_test_has_the_degrees_of_freedom_of_its_coefficients():
     res = erm("y ~ .", sites(level=1), "e")
     table = res.summary_frame()
-    assert table["df"].round().tolist() == [5, np.inf, np.inf, np.inf]
+    assert table["df"].iloc[0] == pytest.approx(5, abs=0.05)
+    assert (table["df"].iloc[1:] > 6).all()
+    assert_allclose(res.t_test(np.eye(4)).pvalue, res.pvalues)
     for name in ("Intercept", "w"):
         assert res.t_test(f"{name} = 0").pvalue == pytest.approx(table.loc[name, "p_value"])
         assert res.wald_test_terms().table.loc[name, "pvalue"] == pytest.approx(
@@ -85,3 +88,28 @@ def test_beyond_the_limit_only_the_columns_in_use_have_a_covariance(monkeypatch,
 def test_measures_of_fit(formula):
     res, ols = erm(formula, clinics(), "e", alpha=0), smf.ols(formula, clinics()).fit()
     assert (res.rsquared, res.llf, res.deviance) == pytest.approx((ols.rsquared, ols.llf, ols.ssr))
+
+
+def test_labelled_hypotheses_are_read_by_label(res):
+    expected = res.t_test("a - 2 * b = 0")
+    row = pd.Series({"b": -2, "a": 1})
+    for hypothesis in (row, row.to_frame().T, (row, 0), row.reindex(res.params.index[::-1])):
+        assert res.t_test(hypothesis).effect == pytest.approx(expected.effect)
+    assert res.cov_params(row) == pytest.approx(expected.sd.item() ** 2)
+    with pytest.raises(ValueError, match="name 'nothing'"):
+        res.t_test(pd.Series({"nothing": 1}))
+
+
+def test_an_f_test_on_infinite_degrees_of_freedom_is_the_chi_squared_test(res):
+    as_f, as_chi2 = res.debiased.f_test("c = 0, g[T.mid] = 0"), res.wald_test("c = 0, g[T.mid] = 0")
+    assert as_f.pvalue == pytest.approx(as_chi2.pvalue, abs=1e-6)
+    assert as_f.df_denom == 1e7  # older SciPy is wrong beyond that
+
+
+def test_inherited_methods_say_what_to_use(res):
+    found = res.debiased
+    found.remove_data()
+    assert not hasattr(found, "llf")
+    for call, advice in ((found.predict, "the fit's predict"), (found.t_test_pairwise, "t_test")):
+        with pytest.raises(NotImplementedError, match=advice):
+            call("g")

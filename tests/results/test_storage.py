@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+import tracemalloc
 from functools import partial
 from pathlib import Path
 
@@ -271,3 +272,16 @@ def test_proxies_keep_environments_of_any_type(path):
     assert saved(fairm("y ~ .", data, "e"), path).proxies.loc["s", "highest_env"] == str(
         data.e.max()
     )
+
+
+def test_saving_takes_no_more_memory_for_more_environments(path):
+    rng, peaks = np.random.default_rng(0), []
+    data = pd.DataFrame({"x": rng.normal(size=3000), "g": rng.integers(100, size=3000)})
+    data["y"] = data.x + rng.normal(size=3000)
+    for count in (20, 200):
+        res = fairm("y ~ x + C(g)", data, np.arange(3000) % count)
+        tracemalloc.start()
+        res.save(path)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 2 * peaks[0]
