@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fairm_stats._typing import Floats, Ints
+from fairm_stats._typing import Floats
 from fairm_stats.formula.encoder import Layout
+from fairm_stats.moments import clusters
+from fairm_stats.moments.sample import Sample
 from fairm_stats.report.axes import (
     AMBER,
     BLUE,
@@ -84,22 +86,24 @@ def _name_highest(ax: Axes, ratio: Floats, names: Sequence[str]) -> None:
 
 
 def moments(
-    x: Floats, y: Floats, env: Ints, name: str, moment: str, layout: Layout, ax: Axes | None
+    x: Floats, rows: Sample, name: str, moment: str, layout: Layout, ax: Axes | None
 ) -> Figure:
-    """Plot one of `MOMENTS` of the column `x` in each environment."""
+    """Plot one of `MOMENTS` of the column `x` in each environment, with weights and clusters."""
     if moment not in MOMENTS:
         raise ValueError(f"moment must be one of {', '.join(map(repr, MOMENTS))}, not {moment!r}.")
-    ax = new_axes(ax)
+    ax, env = new_axes(ax), rows.env
     sizes = np.bincount(env)
+    shares = rows.row_weights / np.bincount(env, rows.row_weights)[env]
 
     def mean(values: Floats) -> Floats:
-        return np.bincount(env, values) / sizes
+        return np.bincount(env, shares * values)
 
-    correction = np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1), np.nan)
-    u, other = x, y if moment == "link" else x
+    u, other = x, rows.y if moment == "link" else x
     if moment != "mean":
-        u = (x - mean(x)[env]) * (other - mean(other)[env]) * correction[env]
-    errors = 1.96 * np.sqrt(mean((u - mean(u)[env]) ** 2) * correction / sizes)
+        spare = np.where(sizes > 1, 1 - mean(shares), np.nan)
+        u = (x - mean(x)[env]) * (other - mean(other)[env]) / spare[env]
+    unit = clusters.units(rows.cluster, env)
+    errors = 1.96 * np.sqrt(clusters.variance_of_sum(shares * (u - mean(u)[env]), unit, env))
     ax.errorbar(
         np.arange(len(sizes)),
         mean(u),

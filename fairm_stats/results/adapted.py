@@ -15,6 +15,7 @@ from fairm_stats.results.record import Record
 from fairm_stats.results.summary import SCALES, more
 from fairm_stats.transfer.adaptation import Adaptation, adapt
 from fairm_stats.transfer.rehearsal import Heterogeneity
+from fairm_stats.transfer.shift import joined
 from fairm_stats.wording import counted, fixed, listing, name_list, number
 
 _SHOWN = 12  # slopes
@@ -54,11 +55,14 @@ def adapted_record(record: Record, known: Heterogeneity, rows: Labelled) -> Reco
     before = np.append(level, slopes)
     columns = {"before": before, "after": before + change, "change": change, "std_err": error}
     changes = pd.DataFrame(columns, encoder.layout.parameters)
+    moments = record.moments_by_environment
+    if record.old_format is None:
+        moments = joined(moments, record.moments_of_unused_terms)
     saved = {
         "changes": changes,
         "adaptation": own,
         "differences_among_environments": known,
-        "moments_by_environment": record.moments_by_environment,
+        "moments_by_environment": moments,
     }
     new = replace(
         record,

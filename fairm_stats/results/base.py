@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from copy import deepcopy
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -16,8 +17,9 @@ from fairm_stats.lasso.families import GAUSSIAN, Family
 from fairm_stats.report import plots
 from fairm_stats.report.layout import Summary
 from fairm_stats.results import storage
-from fairm_stats.results.new_data import PredictionResults, shift_table
+from fairm_stats.results.new_data import PredictionResults
 from fairm_stats.results.record import Record
+from fairm_stats.results.shift_table import shift_table
 from fairm_stats.results.summary import summarise
 
 if TYPE_CHECKING:
@@ -26,21 +28,24 @@ if TYPE_CHECKING:
 
 
 class Predictor:
-    """A fitted rule.
+    """A fitted rule. Every table that it returns is a copy.
 
     Attributes
     ----------
     method : str
         The name of the method.
-    params : Series
-        ``Intercept``, then every design column on the data's own scale; 0 where unused.
     nobs : int
         The number of complete rows.
     """
 
     def __init__(self, record: Record) -> None:
         self._record = record
-        self.method, self.params, self.nobs = record.method, record.params, record.nobs
+        self.method, self.nobs = record.method, record.nobs
+
+    @property
+    def params(self) -> pd.Series:
+        """``Intercept``, then every design column on the data's own scale; 0 where unused."""
+        return self._record.params.copy()
 
     def __repr__(self) -> str:
         return (
@@ -66,7 +71,8 @@ class Predictor:
         which : {"mean", "linear"}, default "mean"
             The response's scale, or the link's.
         offset, exposure : str, array or float, optional
-            By default they are read from `exog`, as in training.
+            By default they are read from `exog`, as in training. What is given replaces the
+            model's offset or, if that has several parts, the part of the same name.
 
         Returns
         -------
@@ -93,7 +99,7 @@ class Predictor:
         return (
             design.sample.X,
             0 if design.sample.offset is None else design.sample.offset,
-            design.index,
+            design.index.copy(),
         )
 
     def get_prediction(
@@ -140,14 +146,12 @@ class Predictor:
             A row per term in use. ``mean_shift``, in training standard deviations, and
             ``spread_ratio`` say how it differs. ``quantity`` names its most unusual comparison,
             whose ``value`` should lie between ``lower`` and ``upper``; ``flagged`` says that it
-            does not, and ``reason`` says so in words.
+            does not, and ``reason`` says so in words. What could not be compared is NaN.
         """
-        known = self._record.moments_by_environment
-        return shift_table(
-            self._record.layout,
-            known,
-            self._record.encoder.labelled(exog, grouped=False, outcomes=False),
-        )
+        record = self._record
+        known = record.moments_by_environment
+        rows = record.encoder.labelled(exog, grouped=False, outcomes=False)
+        return shift_table(record.layout, known, rows, record.selected)
 
     def evaluate(
         self,
@@ -167,7 +171,8 @@ class Predictor:
             The response, the predictors and the environments, which may be new. For a model fitted
             on arrays, the pair ``(endog, exog)``. By default, the training rows.
         env : str, list of str or array, optional
-            The groups to score; by default the training environment's column.
+            The groups to score; by default the training environment's column. Data without that
+            column is one environment.
         weights, offset, exposure, cluster : str or array, optional
             By default, the columns that training read. Rows count equally and as independent if
             `data` lacks those of the weights and the clusters.
@@ -209,7 +214,7 @@ class Predictor:
         Summary
             Prints as text, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return summarise(self._record, full)
+        return deepcopy(summarise(self._record, full))
 
     def plot_environments(
         self, data: Any = None, *, env: Any = None, ax: Axes | None = None

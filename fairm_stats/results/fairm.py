@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import deepcopy
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -59,7 +60,7 @@ class FAIRMResults(Results):
         (adjusted for the number of tests), ``effect_size`` and ``reason``. The status is
         "invariant", "dropped", "re-admitted", "kept", "constant" or "duplicate".
         """
-        return self._record.screening
+        return self._record.screening.copy()
 
     @property
     def candidates(self) -> pd.DataFrame:
@@ -70,17 +71,18 @@ class FAIRMResults(Results):
         response's variance. It beats the pooled fit where new environments differ ``break_even``
         times as much as those seen.
         """
-        return self._record.candidates
+        table = self._record.candidates
+        return table.assign(columns=table["columns"].map(list))
 
     @property
     def rates(self) -> pd.DataFrame:
         """The paper's rates at this fit's size, up to constants, for a response of variance 1."""
-        return self._record.rates
+        return self._record.rates.copy()
 
     @property
     def diversity(self) -> Diversity:
         """The diversity-condition check: ``verdict``, ``advice`` and the evidence."""
-        return self._record.diversity
+        return deepcopy(self._record.diversity)
 
     def plot_proxies(self, *, ax: Axes | None = None) -> Figure:
         """Plot each proxy's link with the response in each environment, with 95% intervals.
@@ -138,4 +140,4 @@ class FAIRMResults(Results):
             test = screening.loc[column, "test"].removeprefix("partial ")
             moment = test if test in plots.MOMENTS else "link"
         x = rows.X[:, screening.index.get_loc(column)]
-        return plots.moments(x, rows.y, rows.env, column, moment, self._record.layout, ax)
+        return plots.moments(x, rows, column, moment, self._record.layout, ax)

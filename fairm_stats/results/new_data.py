@@ -1,28 +1,15 @@
-"""Intervals for the rows of a new environment, and the check of its predictors."""
-
-from typing import Any
+"""Intervals for the rows of a new environment."""
 
 import numpy as np
 import pandas as pd
 
 from fairm_stats._typing import Floats
 from fairm_stats.exceptions import FAIRMWarning, warn
-from fairm_stats.formula.encoder import Labelled, Layout
 from fairm_stats.lasso.families import BINOMIAL, POISSON
-from fairm_stats.moments.sums import group_rows
 from fairm_stats.results.record import Record
 from fairm_stats.results.tables import critical_value
-from fairm_stats.transfer import shift
-from fairm_stats.transfer.rehearsal import quantile_of
 
 _FEW_ENVIRONMENTS = 5
-_SHIFT_COLUMNS = {
-    **dict.fromkeys(["mean_shift", "spread_ratio"], float),
-    "quantity": str,
-    **dict.fromkeys(["value", "lower", "upper"], float),
-    "flagged": bool,
-    "reason": str,
-}
 
 
 class PredictionResults:
@@ -61,25 +48,29 @@ class PredictionResults:
         )
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Floats:
-        """Return the lower and upper limits for the mean or, with `obs`, for a row's response."""
+        """Return the lower and upper limits for the mean or, with `obs`, for a row's response.
+
+        A response is its environment's mean plus independent noise. So on each side, its distance
+        from the prediction is the root sum of squares of theirs (Zou and Donner's MOVER).
+        """
         known, own, family = self._known, self._own, self._family
-        reach = critical_value(alpha, known.n_envs - 1 + (0 if own is None else own.rows))
+        df = known.n_envs - 1 + known.extra_df + (0 if own is None else own.rows)
+        reach = critical_value(alpha, df) * self._error
+        # However skewed the distribution, the interval holds the prediction.
+        gap = np.maximum(known.median_gap, -reach / 2) if own is None else 0
+        of_mean = family.mean(self._eta[:, None] + np.column_stack([gap - reach, gap + reach]))
         if not obs:
-            return family.mean(self._eta[:, None] + np.outer(self._error, [-reach, reach]))
+            return of_mean
         if family is BINOMIAL:
             raise ValueError(
                 "A binary response is 0 or 1, so only its probability has an interval."
             )
-        mean = self.predicted_mean.to_numpy()
-        variance, quantiles = family.variance(mean), known.quantiles
-        if own is not None:
-            variance, quantiles = (
-                own.dispersion * variance + self.se_mean.to_numpy() ** 2,
-                known.quantiles_within,
-            )
-        limits = mean[:, None] + np.outer(np.sqrt(variance), quantile_of(quantiles, alpha / 2))
+        mean = family.mean(self._eta)[:, None]
+        dispersion = known.dispersion if own is None else own.dispersion
+        noise = np.sqrt(dispersion * family.variance(mean)) * known.noise_limits(mean, alpha / 2)
+        limits = mean + np.hypot(of_mean - mean, noise) * [-1, 1]
         if family is POISSON:  # a lower limit of 0.01 would shut out all the zeros
-            return np.where(limits < [0.5, 0], 0, limits)
+            limits[limits[:, 0] < 0.5 * known.smallest_count, 0] = 0
         return limits
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -102,68 +93,3 @@ class PredictionResults:
                 name == "obs", alpha
             ).T
         return pd.DataFrame(columns, self.predicted_mean.index)
-
-
-def shift_table(layout: Layout, known: shift.Benchmarks, rows: Labelled) -> pd.DataFrame:
-    """Return a row per term in use, for the environment of `rows` in which it differs most."""
-    sample, several = rows.sample, len(rows.env_labels) > 1
-    term_of = np.array(layout.terms)[known.columns]
-    first, second, kind = term_of[known.first], term_of[known.second], known.kind
-    worst: dict[int, tuple[float, list[Any]]] = {}
-    for e, at in group_rows(sample.env):
-        cluster = None if sample.cluster is None else sample.cluster[at]
-        values, reach = shift.compare(
-            known, sample.X[at], sample.row_weights[at], cluster, len(rows.env_labels)
-        )
-        gaps = values - known.usual
-        excess = np.nan_to_num(np.abs(gaps) / reach)
-        # A term that is itself astray is no evidence against its partners.
-        astray = first[(excess > 1) & (kind != shift.CORRELATION)]
-        excess[(kind == shift.CORRELATION) & (np.isin(first, astray) | np.isin(second, astray))] = 0
-        for term in dict.fromkeys(term_of.tolist()):
-            own = (first == term) | (second == term)
-            i = int(np.argmax(np.where(own, excess, -1)))
-            if excess[i] > worst.get(term, (-1.0, []))[0]:
-                parts = (np.nan_to_num(gaps[own & (kind == k)]) for k in (shift.MEAN, shift.SPREAD))
-                mean, spread = (max(part, key=abs, default=np.nan) for part in parts)
-                place = f"In {layout.env_name} = {rows.env_labels[e]}, " * several
-                worst[term] = (
-                    excess[i],
-                    [
-                        mean,
-                        np.exp(spread),
-                        *_describe(layout, known, i, values[i], reach[i], excess[i] > 1, place),
-                    ],
-                )
-    index = pd.Index([layout.term_names[term] for term in worst], name="term")
-    return pd.DataFrame([row for _, row in worst.values()], index, list(_SHIFT_COLUMNS)).astype(
-        _SHIFT_COLUMNS
-    )
-
-
-def _describe(
-    layout: Layout,
-    known: shift.Benchmarks,
-    i: int,
-    value: float,
-    reach: float,
-    flagged: bool,
-    place: str,
-) -> list[Any]:
-    """Put one comparison on the data's own scale, and into words."""
-    j, numbers = known.first[i], np.array([value, *known.usual[i] + np.array([-reach, reach, 0])])
-    name, other = (layout.columns[known.columns[k]] for k in (j, known.second[i]))
-    if known.kind[i] == shift.MEAN:
-        quantity, numbers = f"mean of {name}", known.centre[j] + known.scale[j] * numbers
-    elif known.kind[i] == shift.SPREAD:
-        quantity, numbers = f"standard deviation of {name}", known.scale[j] * np.exp(numbers)
-    else:
-        quantity, numbers = f"correlation of {name} with {other}", np.tanh(numbers)
-    reason = "within what the training environments predict"
-    if flagged:
-        cure = "Check its units and coding." if name == other else "Check how both are recorded."
-        reason = (
-            f"{place}{'the' if place else 'The'} {quantity} is {numbers[0]:.3g}, "
-            f"against about {numbers[3]:.3g} in training. {cure}"
-        )
-    return [quantity, *numbers[:3], flagged, reason]

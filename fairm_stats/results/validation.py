@@ -19,6 +19,7 @@ from fairm_stats.results.record import Record
 from fairm_stats.results.refits import refits
 from fairm_stats.results.summary import more
 from fairm_stats.transfer import meta
+from fairm_stats.transfer.overall import overall
 from fairm_stats.wording import counted, listing, number
 
 if TYPE_CHECKING:
@@ -91,22 +92,20 @@ class ValidationResults:
             count,
             kinds,
         )
-        self.predictions = pd.Series(family.mean(eta), rows.index)
+        self.predictions = pd.Series(family.mean(eta), rows.index.copy())
         self.scores = tables.scores(rows, eta, family, record.layout.env_name, errors=True)
         own, other = ((y - family.mean(values)) ** 2 for values in (eta, pooled))
         for name, losses in (("pooled_risk", other), ("risk_difference", own - other)):
             self.scores[[name, f"{name}_se"]] = [
                 part.mean(part.eta) for part in groups(rows.sample, losses)
             ]
-        overall = {}
-        for name in (name for name in _LABELS if name in self.scores):
-            pair = self.scores[name].to_numpy(), self.scores[f"{name}_se"].to_numpy()
-            overall[name] = (
-                meta.mean_difference(*pair)
-                if name == "risk_difference"
-                else meta.random_effects(name, *pair)
-            )
-        self.overall = pd.DataFrame(overall.values(), list(overall))
+        pairs = {
+            name: (self.scores[name].to_numpy(), self.scores[f"{name}_se"].to_numpy())
+            for name in _LABELS
+            if name in self.scores
+        }
+        summaries = overall(pairs, groups(rows.sample, eta), family)
+        self.overall = pd.DataFrame(summaries.values(), list(summaries))
 
     def __repr__(self) -> str:
         return f"<ValidationResults: {self._method}, {len(self.scores):,} environments>"
@@ -124,7 +123,7 @@ class ValidationResults:
         Summary
             Prints as text, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        overall = [
+        averages = [
             [
                 _LABELS[name],
                 number(mean, 3),
@@ -176,7 +175,9 @@ class ValidationResults:
             f"Validation of the model for {self._layout.response}",
             [
                 Table("", [], [["Method:", self._how()], ["Result:", self._result()]], "ll"),
-                Table("Over environments: random-effects summary", header, overall, "lrrrr", notes),
+                Table(
+                    "Over environments: random-effects summary", header, averages, "lrrrr", notes
+                ),
                 Table(
                     "Each environment when left out (standard errors)",
                     each,

@@ -7,9 +7,10 @@ import numpy as np
 from fairm_stats._typing import Floats
 from fairm_stats.lasso.families import POISSON, Family
 from fairm_stats.lasso.glm import fit_glm
+from fairm_stats.moments import clusters
 from fairm_stats.moments.sample import Sample
 from fairm_stats.transfer.prior import Likelihood, evidence
-from fairm_stats.transfer.rehearsal import Heterogeneity, independent
+from fairm_stats.transfer.rehearsal import Heterogeneity
 
 _HALF_WAY_FOR_COUNTS = 500  # rows at which the slopes of a count have half of their freedom
 _HALF_WAY = 2  # rows at which half of the move to the slopes within environments is made
@@ -32,7 +33,8 @@ class Adaptation:
 def adapt(known: Heterogeneity, sample: Sample, eta: Floats, family: Family) -> Adaptation:
     """Return the posterior mode and covariance, given the fit's predictor `eta` for the rows."""
     table, y = known.table(sample.X), sample.y
-    weights = independent(sample.row_weights, sample.cluster, known.correlation)
+    unit = clusters.units(sample.cluster, sample.env)
+    weights = clusters.independent(sample.row_weights, unit, known.correlation)
     n = weights.sum()
     # Once it has a level of its own, an environment is better served by the slopes within them.
     mean = weights @ table / n

@@ -1,5 +1,6 @@
 """Summarise a score over environments, and predict it for the next one."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,14 +8,24 @@ from scipy import special
 
 from fairm_stats._typing import Floats
 
-# The scales on which scores are close to normal: the transform, its inverse, and its derivative.
-_LOG = np.log, np.exp, lambda x: 1 / x
-_SCALES = {
-    **dict.fromkeys(("risk", "pooled_risk", "log_loss", "deviance"), _LOG),
-    "auc": (special.logit, special.expit, lambda x: 1 / (x * (1 - x))),
-    "rsquared": (lambda x: -np.log1p(-x), lambda x: -np.expm1(-x), lambda x: 1 / (1 - x)),
-}
-_PLAIN = np.asarray, np.asarray, np.ones_like
+
+class Scale(NamedTuple):
+    """A scale on which a score is close to normal: the transform, its inverse and its slope."""
+
+    forward: Callable[[Any], Any]
+    back: Callable[[Any], Any]
+    slope: Callable[[Any], Any]
+
+
+def scale_of(name: str) -> Scale:
+    """Return the working scale of a score."""
+    if name in ("risk", "pooled_risk", "log_loss", "deviance"):
+        return Scale(np.log, np.exp, lambda x: 1 / x)
+    if name == "auc":
+        return Scale(special.logit, special.expit, lambda x: 1 / (x * (1 - x)))
+    if name == "rsquared":
+        return Scale(lambda x: -np.log1p(-x), lambda x: -np.expm1(-x), lambda x: 1 / (1 - x))
+    return Scale(np.asarray, np.asarray, np.ones_like)
 
 
 class Overall(NamedTuple):
@@ -31,18 +42,23 @@ class Overall(NamedTuple):
 
 def intervals(name: str, values: Floats, errors: Floats) -> Floats:
     """Return the lower and upper 95% limits of each environment's score."""
-    forward, back, slope = _SCALES.get(name, _PLAIN)
+    forward, back, slope = scale_of(name)
     with np.errstate(all="ignore"):
         return back(forward(values) + np.outer([-1.96, 1.96], errors * slope(values)))
 
 
 def random_effects(name: str, values: Floats, errors: Floats) -> Overall:
-    """Combine scores with Paule and Mandel's variance, and t on K - 1 degrees of freedom."""
+    """Combine scores on their working scale."""
+    forward, back, slope = scale_of(name)
+    with np.errstate(all="ignore"):
+        return combined(forward(values), errors * slope(values), back)
+
+
+def combined(values: Floats, errors: Floats, back: Callable[[Any], Any]) -> Overall:
+    """Combine values with Paule and Mandel's variance, and t on K - 1 degrees of freedom."""
     from statsmodels.stats.meta_analysis import combine_effects  # slow to import
 
-    forward, back, slope = _SCALES.get(name, _PLAIN)
     with np.errstate(all="ignore"):
-        values, errors = forward(values), errors * slope(values)
         known = np.isfinite(values) & np.isfinite(errors) & (errors > 0)
         if known.sum() < 2:
             return Overall(np.nan, np.nan, np.nan, np.nan, np.nan, np.nan, int(known.sum()))

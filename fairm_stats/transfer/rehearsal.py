@@ -1,20 +1,24 @@
 """Leave out each training environment, as a rehearsal for a new one."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN
+from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, POISSON
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Fit
 from fairm_stats.lasso.solver import Solver, on_support
+from fairm_stats.moments import clusters
 from fairm_stats.moments.sums import group_rows
 from fairm_stats.screen.terms import Terms
 from fairm_stats.transfer.prior import Likelihood, allowing_surprise, evidence, prior_root
 
 MAX_COLUMNS = 200  # that may adapt, unless more are in use
+_LEAST_SHARE = 0.25  # of the prior, since a few environments can look alike by chance
+_LEAST_DF = 3  # with fewer, t would put the limits beyond anything that the prior allows
 LEVELS = (np.arange(200) + 0.5) / 200  # of the quantiles of residuals
 
 
@@ -42,6 +46,15 @@ class Heterogeneity:
         Of the left-out Pearson residuals; and of those after adapting, over their spread.
     n_envs : int
         The number of environments.
+    usual_count, smallest_count : float
+        For counts, the mean response and the least above 0.
+    prior_share : float
+        The share of the prior's variance that the left-out residuals bear out.
+    median_gap : float
+        On the link's scale, how far the median environment's mean lies from the fit's.
+    extra_df : int
+        What is added to the K - 1 degrees of freedom of the limits. A file of format 2
+        lacks these last five.
     """
 
     columns: Ints
@@ -59,6 +72,11 @@ class Heterogeneity:
     quantiles: Floats
     quantiles_within: Floats
     n_envs: int
+    usual_count: float = np.inf
+    smallest_count: float = 1.0
+    prior_share: float = 1.0
+    median_gap: float = 0.0
+    extra_df: int = 0
 
     def table(self, X: Floats) -> Floats:
         """Return a constant and the standardised columns."""
@@ -71,25 +89,22 @@ class Heterogeneity:
     def covariance_in_a_new_environment(self) -> Floats:
         """Return that of its coefficients on `table`: the prior's, plus sampling error."""
         root, m = self.prior_root(), len(self.covariance)
-        covariance = root @ root.T
+        covariance = self.prior_share * root @ root.T
         covariance[:m, :m] += self.covariance
         return covariance
 
+    def noise_limits(self, mean: Floats, tail: float) -> Floats:
+        """Return a lower and an upper quantile of the standardised noise at each `mean`.
 
-def quantile_of(quantiles: Floats, tail: float) -> Floats:
-    """Read off a lower and an upper quantile. Beyond the last, the tails are taken as normal."""
-    stretch = max(special.ndtri(tail) / special.ndtri(LEVELS[0]), 1)
-    return np.interp([tail, 1 - tail], LEVELS, quantiles) * stretch
-
-
-def independent(weights: Floats, cluster: Ints | None, correlation: float) -> Floats:
-    """Scale weights so that they sum to the number of independent rows that they are worth."""
-    weights = weights * weights.sum() / (weights @ weights)
-    return (
-        weights
-        if cluster is None
-        else weights / (1 + correlation * (np.bincount(cluster)[cluster] - 1))
-    )
+        Beyond the last quantile, the tails are taken as normal. The skew of a count falls with the
+        root of its mean, so above `usual_count` the quantiles move towards the normal's.
+        """
+        stretch = max(special.ndtri(tail) / special.ndtri(LEVELS[0]), 1)
+        seen = np.interp([tail, 1 - tail], LEVELS, self.quantiles_within) * stretch
+        if np.isinf(self.usual_count):
+            return seen
+        normal = special.ndtri([tail, 1 - tail])
+        return normal + (seen - normal) / np.sqrt(np.maximum(mean / self.usual_count, 1))
 
 
 def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
@@ -125,16 +140,17 @@ def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
             out[rows] = (y[rows] - family.mean(at)) / np.sqrt(
                 np.maximum(family.variance(family.mean(at)), 1e-12)
             )
-    correlation = _cluster_correlation(centred, moments.cluster, moments.env)
-    likelihoods = []
-    for rows in envs:
-        weights = moments.mass[rows]
-        if not moments.sampled:
-            weights = independent(
-                weights, None if moments.cluster is None else moments.cluster[rows], correlation
-            )
-        likelihoods.append(Likelihood.of(table[rows], y[rows], own[rows], weights, family))
-    rss, df = np.sum([part[2:] for part in likelihoods], axis=0)
+    correlation = float(clusters.correlation(centred, moments.unit))
+
+    def likelihoods() -> Iterator[Likelihood]:
+        """Yield each environment's. Many environments' Hessians would be too much to hold."""
+        for rows in envs:
+            weights = moments.mass[rows]
+            if not moments.sampled:
+                weights = clusters.independent(weights, moments.unit[rows], correlation)
+            yield Likelihood.of(table[rows], y[rows], own[rows], weights, family)
+
+    rss, df = np.sum([part[2:] for part in likelihoods()], axis=0)
     dispersion = (rss + 10 * moments.variance_of(centred)) / (df + 10)
     dispersion = (
         1.0
@@ -144,7 +160,7 @@ def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
     unit, used = np.sqrt(dispersion) if family is GAUSSIAN else 1.0, fit.coef[columns] != 0
     grid = sum(
         evidence(part, part.dispersion(dispersion, family), unit, direction, used)
-        for part in likelihoods
+        for part in likelihoods()
     )
 
     # Columns chosen with an environment's help flatter it: the folds' risk sets a floor.
@@ -156,7 +172,7 @@ def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
     pearson += np.bincount(moments.env, shares * pearson)[moments.env] * (
         np.sqrt(1 + 2 / len(envs)) - 1
     )
-    return Heterogeneity(
+    known = Heterogeneity(
         columns=columns,
         used=used,
         centre=moments.scaling.mean[columns],
@@ -174,6 +190,32 @@ def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
             centred / np.maximum(spreads, 1e-300), shares * (spreads > 0) + 1e-300
         ),
         n_envs=len(envs),
+        usual_count=float(moments.scaling.mean[-1]) if family is POISSON else np.inf,
+        smallest_count=family.one_event(y),
+    )
+    return _borne_out(known, lasso, table, eta, pearson)
+
+
+def _borne_out(
+    known: Heterogeneity, lasso: Lasso, table: Floats, eta: Floats, pearson: Floats
+) -> Heterogeneity:
+    """Scale the prior down, if need be, to the size of the left-out residuals `pearson`.
+
+    It lets each slope vary by itself, which overstates the error where columns are correlated.
+    """
+    moments, family = lasso.moments, lasso.family
+    shares = moments.mass / moments.sizes[moments.env] / known.n_envs
+    root = known.prior_root()
+    variance = family.variance(family.mean(eta))
+    expected = shares @ (variance * ((table @ root) ** 2).sum(axis=1))
+    seen = max(shares @ pearson**2 - known.dispersion, 0)
+    share = 1.0
+    if family is not BINOMIAL and seen < expected:
+        share = max(float(seen / expected), _LEAST_SHARE)
+    # The fit gives the mean of lognormal rates, which lies above their median.
+    gap = -share * float(root[0] @ root[0]) / 2 if family is POISSON else 0.0
+    return replace(
+        known, prior_share=share, median_gap=gap, extra_df=max(_LEAST_DF - known.n_envs + 1, 0)
     )
 
 
@@ -207,17 +249,6 @@ def _refits(lasso: Lasso, fit: Fit, table: Floats) -> tuple[Floats, Floats, Floa
         share = gram[0] / (gram[0, 0] + 1)  # as if the levels had a variance of 1
         between, lost = between + np.outer(share, gram[0]), lost + share * slope[0]
     return eta, (refit(information - between, gradient - lost, moments.n) - whole)[1:], information
-
-
-def _cluster_correlation(residuals: Floats, cluster: Ints | None, env: Ints) -> float:
-    if cluster is None:
-        return 0.0
-    cell = np.unique(cluster * (env.max() + 1) + env, return_inverse=True)[1]
-    counts, squares = np.bincount(cell), residuals @ residuals
-    products = (np.bincount(cell, residuals) ** 2).sum() - squares
-    return float(
-        np.clip(products / max(counts @ (counts - 1), 1) / max(squares / len(cell), 1e-300), 0, 1)
-    )
 
 
 def _quantiles(values: Floats, weights: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """Compare new predictors with the spread of the training environments'."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy import special
 
 from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.lasso.path import Fit
+from fairm_stats.moments import clusters
 from fairm_stats.moments.moments import Moments
 from fairm_stats.moments.sums import group_rows
 from fairm_stats.screen.terms import Terms
@@ -35,6 +36,8 @@ class Benchmarks:
         of freedom. NaN where under two environments show it.
     per_row, fewest : ndarray
         Its sampling variance times the number of rows; and the fewest rows that show it.
+    within_cluster : ndarray or None
+        For each column, the correlation of rows in one cluster. A file of format 2 lacks it.
     """
 
     columns: Ints
@@ -48,6 +51,7 @@ class Benchmarks:
     df: Floats
     per_row: Floats
     fewest: Floats
+    within_cluster: Floats | None = None
 
 
 class Comparison(NamedTuple):
@@ -57,11 +61,12 @@ class Comparison(NamedTuple):
     reach: Floats
 
 
-def benchmarks(moments: Moments, terms: Terms, fit: Fit) -> Benchmarks:
-    """Summarise the terms in use in each environment."""
-    columns = terms.to_fit(terms.holding(fit.support))
+def benchmarks(moments: Moments, terms: Terms, fit: Fit, columns: Ints) -> Benchmarks:
+    """Summarise some columns in each environment; pairs are of those that the fit leans on most."""
     z, places = moments.rows(columns), np.arange(len(columns))
     heavy = np.sort(np.argsort(-np.abs(fit.coef[columns]))[:_MAX_PAIRED])
+    if not fit.coef[columns].any():
+        heavy = heavy[:0]
     j, k = (heavy[i] for i in np.triu_indices(len(heavy), 1))
     apart = terms.of[columns[j]] != terms.of[columns[k]]
     # A column of two values has no spread but what its mean implies.
@@ -70,9 +75,12 @@ def benchmarks(moments: Moments, terms: Terms, fit: Fit) -> Benchmarks:
     kind = np.repeat([MEAN, SPREAD, CORRELATION], [len(places), len(many), apart.sum()])
 
     shares = moments.mass / moments.mass.sum()
-    squares = (
-        z - moments.env_sums[:, columns][moments.env] / moments.sizes[moments.env, None]
-    ) ** 2
+    centred = z - moments.env_sums[:, columns][moments.env] / moments.sizes[moments.env, None]
+    squares = centred**2
+    within_cluster = np.zeros(len(columns))
+    if moments.cluster is not None:
+        within_cluster = clusters.correlation(centred, moments.unit)
+    alike = np.maximum(within_cluster[first], within_cluster[second])
     within = shares @ squares
     fourth = (squares.T * shares) @ squares / np.maximum(np.outer(within, within), 1e-12)
     kurtosis, joint = np.maximum(fourth.diagonal(), 1), np.maximum(fourth[first, second], 1)
@@ -82,8 +90,9 @@ def benchmarks(moments: Moments, terms: Terms, fit: Fit) -> Benchmarks:
 
     values, noise = [], []
     for e, rows in group_rows(moments.env):
-        cluster = None if moments.cluster is None else moments.cluster[rows]
-        n = moments.sizes[e] if moments.sampled else effective_rows(moments.mass[rows], cluster)
+        n = moments.sizes[e]
+        if not moments.sampled:
+            n = clusters.effective_rows(moments.mass[rows], moments.unit[rows], alike)
         own = _values(z[rows], moments.mass[rows], kind, first, second)
         values.append(
             np.where((n >= fewest) & ((kind != SPREAD) | (own > np.log(_FLAT))), own, np.nan)
@@ -103,13 +112,15 @@ def benchmarks(moments: Moments, terms: Terms, fit: Fit) -> Benchmarks:
         df,
         per_row,
         np.where(kind == MEAN, heavier / 2, fewest),
+        within_cluster,
     )
 
 
-def effective_rows(weights: Floats, cluster: Ints | None) -> float:
-    """Return Kish's effective number of rows or, to be safe, of clusters."""
-    totals = weights if cluster is None else np.bincount(cluster, weights)
-    return float(totals.sum() ** 2 / (totals @ totals))
+def joined(one: Benchmarks, other: Benchmarks) -> Benchmarks:
+    """Put together the benchmarks of two sets of columns."""
+    count = len(one.columns)
+    other = replace(other, first=other.first + count, second=other.second + count)
+    return Benchmarks(**{k: np.append(v, getattr(other, k)) for k, v in vars(one).items()})
 
 
 def _values(z: Floats, weights: Floats, kind: Ints, first: Ints, second: Ints) -> Floats:
@@ -153,8 +164,13 @@ def compare(
     known: Benchmarks, X: Floats, weights: Floats, cluster: Ints | None, samples: int
 ) -> Comparison:
     """Set limits for one of several new `samples`, which share the level with all comparisons."""
-    n, kind = effective_rows(weights, cluster), known.kind
-    z = (X[:, known.columns] - known.centre) / known.scale
+    kind, z = known.kind, (X[:, known.columns] - known.centre) / known.scale
+    within_cluster = known.within_cluster
+    if within_cluster is None:
+        unit = clusters.units(cluster, np.zeros(len(z), dtype=np.intp))
+        within_cluster = clusters.correlation(z - z.mean(axis=0), unit)
+    alike = np.maximum(within_cluster[known.first], within_cluster[known.second])
+    n = clusters.effective_rows(weights, cluster, alike)
     values = _values(z, weights, kind, known.first, known.second)
     tail = (_LEVEL * _SHARES / np.maximum(np.bincount(kind, minlength=3), 1))[kind] / (2 * samples)
     between = special.stdtrit(known.df, tail) ** 2 * known.variance
@@ -162,6 +178,7 @@ def compare(
     sampling = (
         special.ndtri(tail) ** 2 * known.per_row / n * (1 + (kind == MEAN) * 4 * known.fewest / n)
     )
-    return Comparison(
-        np.where((n >= known.fewest) | (kind == MEAN), values, np.nan), np.sqrt(between + sampling)
-    )
+    # A few independent rows can be close together by chance, but seldom far apart.
+    too_wide = (kind == SPREAD) & (values > known.usual) & (len(z) >= known.fewest)
+    comparable = (n >= known.fewest) | (kind == MEAN) | too_wide
+    return Comparison(np.where(comparable, values, np.nan), np.sqrt(between + sampling))

@@ -170,7 +170,7 @@ def test_intervals_cover_in_new_environments_and_narrow_after_adapting(family):
             inside = rows.y.between(table["obs_ci_lower"], table["obs_ci_upper"])
             found.append([inside.mean(), table["mean_se"].median()])
     before, after = np.mean(found[::2], axis=0), np.mean(found[1::2], axis=0)
-    assert 0.86 < before[0] < 0.96
+    assert 0.86 < before[0] < (0.99 if family == "poisson" else 0.96)  # no limit shuts out 0
     assert 0.86 < after[0] < 0.97
     assert after[1] < 0.5 * before[1]
 
@@ -204,3 +204,28 @@ def test_intervals_for_rare_counts_hold_their_zeros():
     res = fairm("y ~ .", data.query("e > 0"), "e", family="poisson").adapt(site[:20])
     low, high = res.get_prediction(site).conf_int(obs=True, alpha=0.1).T
     assert site.y.between(low, high).mean() > 0.88
+
+
+def test_a_rows_interval_grows_where_the_sites_slopes_differ():
+    res = erm("y ~ x + z", sites(k=12, slope=0.5), "e")
+    low, high = res.get_prediction({"x": [0, 4], "z": [0, 0]}).conf_int(obs=True).T
+    assert high[1] - low[1] > 1.5 * (high[0] - low[0])
+
+
+@pytest.mark.parametrize("level", [0, 0.3])
+def test_counts_are_covered_at_a_long_exposure(level):
+    data = sites("poisson", k=12, level=level).assign(t=1.0)
+    res, rng = erm("y ~ x + z", data, "e", family="poisson", exposure="t"), seeded()
+    y = rng.poisson(200 * np.exp(0.3 + rng.normal(0, level, 2000)))
+    low, high = res.get_prediction({"x": 0, "z": 0, "t": 200}).conf_int(obs=True)[0]
+    assert np.mean((low <= y) & (y <= high)) > 0.85
+    assert high / low < (1.6 if level == 0 else 6)
+
+
+def test_the_prior_is_scaled_to_the_left_out_residuals_where_columns_are_collinear():
+    data = sites(k=5, slope=0.3)
+    for j in range(15):
+        data[f"x{j}"] = data.x + 0.05 * seeded(j).normal(size=len(data))
+    res = erm("y ~ .", data, "e")
+    low, high = res.get_prediction(data).conf_int(obs=True, alpha=0.1).T
+    assert 0.88 < data.y.between(low, high).mean() < 0.95

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 from fairm_stats import erm
+from tests.helpers import sites
 from tests.numerical import seeded
 
 
@@ -73,3 +74,31 @@ def test_the_numbers_are_the_datas_and_each_site_is_checked():
     both = res.check_shift(pd.concat([good.assign(e="good"), bad.assign(e="bad")]))
     assert both.loc["weight", "reason"].startswith("In e = bad, the mean of weight")
     assert res.check_shift(bad[:1]).loc["weight", "flagged"]
+
+
+@pytest.mark.parametrize("factor", [100, 0.01])
+@pytest.mark.parametrize("cluster", ["e", "ward"])
+def test_a_wrong_unit_is_seen_in_a_few_clusters(cluster, factor):
+    data = sites().assign(ward=lambda d: d.index // 50)
+    res, new = erm("y ~ x + z", data, "e", cluster=cluster), data[:200]
+    assert not res.check_shift(new)["flagged"].any()
+    table = res.check_shift(new.assign(x=factor * new.x))
+    assert table["flagged"].to_dict() == {"x": True, "z": False}
+
+
+def test_a_trait_of_two_people_is_not_compared_as_if_of_many():
+    data = sites().assign(person=lambda d: d.index // 20)
+    data["z"] = data.groupby("person").z.transform("first")
+    res = erm("y ~ x + z", data, "e", cluster="person", alpha=0)
+    row = res.check_shift(data[:40].assign(z=0.1)).loc["z"]
+    assert np.isnan(row["spread_ratio"])
+    assert not row["flagged"]
+    assert "not compared" in row["reason"]
+
+
+def test_an_adapted_model_checks_the_columns_that_it_took_into_use():
+    data = sites(k=7)
+    res, site = erm("y ~ .", data[:1200], "e", alpha=0.2), data[1200:].eval("y = y + w")
+    assert "w" not in res.check_shift(site).index
+    table = res.adapt(site).check_shift(site.assign(w=1000 * site.w))
+    assert table["flagged"].to_dict() == {"x": False, "z": False, "w": True}

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import stats
+from sklearn.metrics import roc_auc_score
 
 from fairm_stats import erm, fairm
 from fairm_stats.transfer.meta import random_effects
@@ -111,3 +112,29 @@ def test_errors():
     res.remove_data()
     with pytest.raises(ValueError, match="validate needs the training rows"):
         res.validate()
+
+
+def test_rare_events_in_small_sites_are_summarised_without_bias():
+    """All sites share one model, whose AUC is near that of all rows and which is calibrated."""
+    gaps, covered = [], []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=3000)
+        data = {"x": x, "y": x - 3.3 + rng.logistic(size=3000) > 0, "e": np.arange(3000) % 75}
+        found = erm("y ~ x", data, "e", family="binomial", alpha=0).validate(max_fits=3)
+        overall, brier = found.overall, np.mean((data["y"] - found.predictions) ** 2)
+        gaps.append(overall.loc["auc", "estimate"] - roc_auc_score(data["y"], found.predictions))
+        assert overall.loc["risk", "estimate"] == pytest.approx(brier)
+        assert overall.loc["calibration_intercept", "environments"] == 75
+        for name, ideal in (("calibration_intercept", 0), ("calibration_slope", 1)):
+            covered.append(overall.loc[name, "ci_lower"] < ideal < overall.loc[name, "ci_upper"])
+    assert abs(np.mean(gaps)) < 0.015
+    assert all(covered)
+
+
+def test_large_sites_of_one_size_count_equally_on_the_working_scale():
+    found = erm("y ~ .", sites(level=1), "e").validate()
+    expected = stats.ttest_1samp(np.log(found.scores["risk"]), 0).confidence_interval()
+    assert_allclose(
+        np.log(found.overall.loc["risk", ["ci_lower", "ci_upper"]]), expected, atol=1e-3
+    )

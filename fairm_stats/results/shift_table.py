@@ -1,0 +1,91 @@
+"""The table that says how new predictors differ from those in training."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fairm_stats._typing import Floats
+from fairm_stats.formula.encoder import Labelled, Layout
+from fairm_stats.moments.sums import group_rows
+from fairm_stats.transfer import shift
+
+_COLUMNS = {
+    **dict.fromkeys(["mean_shift", "spread_ratio"], float),
+    "quantity": str,
+    **dict.fromkeys(["value", "lower", "upper"], float),
+    "flagged": bool,
+    "reason": str,
+}
+_NOT_COMPARED = {
+    "quantity": "",
+    "flagged": False,
+    "reason": "not compared: the model holds no record of it in two environments or more",
+}
+
+
+def shift_table(
+    layout: Layout, known: shift.Benchmarks, rows: Labelled, in_use: list[str]
+) -> pd.DataFrame:
+    """Return a row per term `in_use`, for the environment of `rows` in which it differs most."""
+    sample, count = rows.sample, len(rows.env_labels)
+    term_of = np.array(layout.terms)
+    first, second = term_of[known.columns[known.first]], term_of[known.columns[known.second]]
+    terms = dict.fromkeys(term_of[np.isin(layout.columns, in_use)].tolist())
+    table: dict[int, dict[str, Any]] = dict.fromkeys(terms, _NOT_COMPARED)
+    worst = dict.fromkeys(terms, -1.0)
+    for e, at in group_rows(sample.env):
+        cluster = None if sample.cluster is None else sample.cluster[at]
+        values, reach = shift.compare(known, sample.X[at], sample.row_weights[at], cluster, count)
+        gaps = values - known.usual
+        excess = np.nan_to_num(np.abs(gaps) / reach, nan=-1)
+        # A term that is itself astray is no evidence against its partners.
+        is_pair = known.kind == shift.CORRELATION
+        astray = first[(excess > 1) & ~is_pair]
+        excess[is_pair & (np.isin(first, astray) | np.isin(second, astray))] = -1
+        place = f"In {layout.env_name} = {rows.env_labels[e]}, the" if count > 1 else "The"
+        for term in terms:
+            own = (first == term) | (second == term)
+            if not own.any() or excess[own].max() <= worst[term]:
+                continue
+            i = int(np.argmax(np.where(own, excess, -1)))
+            worst[term] = excess[i]
+            spreads = gaps[own & (known.kind == shift.SPREAD)]
+            row = _describe(layout, known, i, values[i], reach[i], place)
+            row["mean_shift"] = _largest(gaps[own & (known.kind == shift.MEAN)])
+            row["spread_ratio"] = np.exp(_largest(spreads))
+            if not row["flagged"] and len(spreads) and np.isnan(spreads).all():
+                row["reason"] = "its mean is usual; its spread was not compared, for want of rows"
+            table[term] = row
+    index = pd.Index([layout.term_names[term] for term in terms], name="term")
+    return pd.DataFrame(list(table.values()), index, list(_COLUMNS)).astype(_COLUMNS)
+
+
+def _largest(gaps: Floats) -> float:
+    """Return the gap furthest from 0; NaN if none is known."""
+    return float(max(gaps[np.isfinite(gaps)], key=abs, default=np.nan))
+
+
+def _describe(
+    layout: Layout, known: shift.Benchmarks, i: int, value: float, reach: float, place: str
+) -> dict[str, Any]:
+    """Put one comparison on the data's own scale, and into words."""
+    j, usual = known.first[i], known.usual[i]
+    flagged = abs(value - usual) > reach
+    numbers = np.array([value, usual - reach, usual + reach, usual])
+    name, other = (layout.columns[known.columns[k]] for k in (j, known.second[i]))
+    if known.kind[i] == shift.MEAN:
+        quantity, numbers = f"mean of {name}", known.centre[j] + known.scale[j] * numbers
+    elif known.kind[i] == shift.SPREAD:
+        quantity, numbers = f"standard deviation of {name}", known.scale[j] * np.exp(numbers)
+    else:
+        quantity, numbers = f"correlation of {name} with {other}", np.tanh(numbers)
+    reason = "within what the training environments predict"
+    if flagged:
+        cure = "Check its units and coding." if name == other else "Check how both are recorded."
+        reason = (
+            f"{place} {quantity} is {numbers[0]:.3g}, "
+            f"against about {numbers[3]:.3g} in training. {cure}"
+        )
+    limits = dict(zip(["value", "lower", "upper"], numbers[:3], strict=True))
+    return {"quantity": quantity, **limits, "flagged": flagged, "reason": reason}
