@@ -80,11 +80,15 @@ def compare(
     scores = {}
     if any(value is not None for value in (data, env, *given.values())):
         rows = _new_rows(own, data, env, **given)
-    elif _own_scores_compare(list(own.values())):
+    else:
         scores = {name: each.training_scores for name, each in own.items() if not _has_rows(each)}
         rows = _training_rows({name: record for name, record in own.items() if _has_rows(record)})
-    else:
-        rows = _training_rows(own)
+        if scores and not _own_scores_compare(list(own.values())):
+            warn(
+                "The fits were weighted differently, and some lack their training rows, so their "
+                "scores are not comparable. Pass data, to score all with the same weights.",
+                DataWarning,
+            )
     scores |= {name: own[name].score(each, "env") for name, each in rows.items()}
     if len(own) < len(fits):
         if rows:

@@ -217,13 +217,13 @@ def test_compare_does_not_lend_weights_to_rows_in_another_order(weighted):
         assert_scored_with(data.u**0, fits | {-1: erm("y ~ x", data[::-1], "e")}, data)
 
 
-def test_compare_takes_fits_without_rows_only_if_they_were_weighted_alike(weighted):
+def test_compare_warns_of_fits_without_rows_that_were_weighted_differently(weighted):
     data = weighted
     fits = {right: erm(f"y ~ {right}", data, "e", weights="u") for right in "xz"}
     fits["z"].remove_data()
     assert_scored_with(data.u, fits, data)
     assert_scored_with(data.u, fits | {"ols": smf.ols("y ~ x", data).fit()}, data)
-    with pytest.raises(ValueError, match="Pass data"):
+    with pytest.warns(DataWarning, match="not comparable"):
         compare(fits | {"plain": erm("y ~ x", data, "e")})
 
 

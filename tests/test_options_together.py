@@ -143,7 +143,9 @@ def spoil(value):
         for cell in np.ravel(value):
             spoil(cell)
         value.index.name = "spoilt"
-        value.drop(index=value.index[:1], inplace=True)
+        if len(value):
+            value.iloc[0] = value.iloc[-1]
+        value.index = value.index[::-1]
     elif isinstance(value, list):
         value.clear()
 

@@ -16,6 +16,7 @@ from fairm_stats.moments import clusters
 from fairm_stats.moments.sums import group_rows
 
 FEW_CLUSTERS = 100  # beyond this, degrees of freedom need not allow for the fitted columns
+MOSTLY_SEEN = 0.05  # the share of an estimate's variance that may lie where no residual shows it
 _FITTED_EXACTLY = 1e-7  # 1 less a leverage
 
 
@@ -76,16 +77,16 @@ class CR2:
         return result
 
     def unseen(self, z: Floats) -> Floats:
-        """Return the squared length of each z along directions that one cluster fits exactly.
+        """Return the components of each z along directions that one cluster fits exactly.
 
         A dummy for a cluster is one. No residual shows the noise there, so no sandwich counts it.
         """
-        lengths = np.zeros(z.shape[1])
+        components = [z[:0]]
         for rows, axes, spare in self._batches:
             if (spare <= _FITTED_EXACTLY).any():
                 along = axes.transpose(0, 2, 1) @ z[rows]
-                lengths += (along[spare <= _FITTED_EXACTLY] ** 2).sum(axis=0)
-        return lengths
+                components.append(along[spare <= _FITTED_EXACTLY])
+        return np.vstack(components)
 
     def df(self, z: Floats) -> Floats:
         """Return Satterthwaite's degrees of freedom for the variance of each estimate."""

@@ -27,12 +27,22 @@ class Freedom:
         Its cross-products are the part between environments. It has no rows if that is 0.
     geometry : Geometry or None
         For a few clusters, what gives the robust part's df exactly.
+    unseen : ndarray of shape (m, m), or None
+        A quadratic form that is positive for the contrasts that rest on single clusters. A
+        difference of two coefficients can do so although neither does.
     """
 
     df_robust: Floats
     df_between: Floats
     between: Floats
     geometry: Geometry | None = None
+    unseen: Floats | None = None
+
+    def on_single_clusters(self, contrasts: Floats) -> bool:
+        """Say whether any combination of the `contrasts` rests on single clusters."""
+        if self.unseen is None:
+            return False
+        return bool(np.linalg.eigvalsh(contrasts @ self.unseen @ contrasts.T).max() > 0)
 
     def of(self, contrasts: Floats, covariance: Floats) -> float:
         """Return the df for independent `contrasts`; 0 if their covariance matrix is singular."""

@@ -6,12 +6,13 @@ the Lasso's support and the columns that stay clearly correlated with j given th
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.diagnostics.cr2 import FEW_CLUSTERS, Geometry
+from fairm_stats.diagnostics.cr2 import CR2, FEW_CLUSTERS, MOSTLY_SEEN
 from fairm_stats.diagnostics.freedom import Freedom, combined_df
 from fairm_stats.diagnostics.variances import Noise, Spread
 from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN
@@ -91,8 +92,10 @@ def debias(lasso: Lasso, fit: Fit, columns: Ints, targets: Ints, joint: bool) ->
         between = (spread.between / scale)[:, known]
         robust = (spread.robust / scale)[:, known]
         covariance = robust.T @ robust + between.T @ between
-        geometry = _geometry(step, places, scale, known)
-        freedom = Freedom(spread.df_robust[known], spread.df_between[known], between, geometry)
+        freedom = Freedom(spread.df_robust[known], spread.df_between[known], between)
+        if step.noise.by_cluster is not None:
+            z = np.hstack(list(step.blocks_of_directions(places)))
+            freedom = _with_clusters(freedom, step.noise.by_cluster, (z / scale)[:, known])
     blank = np.where(known, 1, np.nan)
     error = np.sqrt(variance)
     return Inference(
@@ -100,15 +103,14 @@ def debias(lasso: Lasso, fit: Fit, columns: Ints, targets: Ints, joint: bool) ->
     )
 
 
-def _geometry(step: "_NewtonStep", places: Ints, scale: Floats, known: Mask) -> Geometry | None:
-    """Return how the `known` estimates rest on the clusters, if those are few."""
-    cr2 = step.noise.by_cluster
-    if cr2 is None or cr2.count > FEW_CLUSTERS:
-        return None
-    if cr2.count * len(scale) * (len(scale) + cr2.basis.shape[1]) > _GEOMETRY_CELLS:
-        return None
-    z = np.hstack(list(step.blocks_of_directions(places)))
-    return cr2.geometry((z / scale)[:, known])
+def _with_clusters(freedom: Freedom, cr2: CR2, z: Floats) -> Freedom:
+    """Add how the estimates with the directions `z` rest on the clusters."""
+    m = z.shape[1]
+    if cr2.count <= FEW_CLUSTERS and cr2.count * m * (m + cr2.basis.shape[1]) <= _GEOMETRY_CELLS:
+        freedom = replace(freedom, geometry=cr2.geometry(z))
+    if len(unseen := cr2.unseen(z)):
+        freedom = replace(freedom, unseen=unseen.T @ unseen - MOSTLY_SEEN * z.T @ z)
+    return freedom
 
 
 def _unshrunk_step(lasso: Lasso, fit: Fit, columns: Ints) -> "_NewtonStep":

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from fairm_stats._typing import Floats, Mask
-from fairm_stats.diagnostics.cr2 import CR2
+from fairm_stats.diagnostics.cr2 import CR2, MOSTLY_SEEN
 from fairm_stats.moments import clusters
 from fairm_stats.moments.moments import Moments
 
@@ -22,7 +22,6 @@ from fairm_stats.moments.moments import Moments
 _GATE = 0.1
 _CLEARLY = 0.05  # the level at which an estimate is said to differ; that changes no number
 _NORMAL_FROM = 30  # rows or events
-_MOSTLY_SEEN = 0.05  # the share of an estimate's variance that may lie where no residual shows it
 
 
 class Spread(NamedTuple):
@@ -130,7 +129,9 @@ class Noise:
         else:
             robust = self._influence(cr2, z)
             df_robust = cr2.df(z)
-            on_single_clusters = cr2.unseen(z) > _MOSTLY_SEEN * (z * z).sum(axis=0)
+            on_single_clusters = (cr2.unseen(z) ** 2).sum(axis=0) > MOSTLY_SEEN * (z * z).sum(
+                axis=0
+            )
 
         between, df_between = np.zeros((0, m)), np.full(m, np.inf)
         clearly_differs = np.zeros(m, dtype=bool)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary2 import Summary
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from fairm_stats._typing import Floats
 from fairm_stats.diagnostics.freedom import Freedom
+from fairm_stats.diagnostics.inference import SINGLE_CLUSTERS
 from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.parse import linear_constraint
 from fairm_stats.results.record import MAX_JOINT, Record
@@ -95,7 +95,14 @@ class Debiased(LikelihoodModelResults):
         """Test linear hypotheses one by one, each on its own degrees of freedom."""
         matrix, values = self._read(r_matrix)
         df = np.array([self._freedom.of(row[None], self._covariance) for row in matrix])
-        return self._plain(df.squeeze()).t_test((matrix, values), **options)
+        found = self._plain(df.squeeze()).t_test((matrix, values), **options)
+        unknown = np.array([self._freedom.on_single_clusters(row[None]) for row in matrix])
+        if unknown.any():
+            warn(f"No test of a hypothesis: {SINGLE_CLUSTERS}.", DataWarning)
+            for name in ("sd", "tvalue", "statistic", "pvalue"):
+                numbers = getattr(found, name)
+                setattr(found, name, np.where(unknown.reshape(np.shape(numbers)), np.nan, numbers))
+        return found
 
     def wald_test(self, r_matrix: Any, **options: Any) -> Any:
         """Test linear hypotheses jointly, by Hotelling's approximation if the df are finite.
@@ -103,23 +110,25 @@ class Debiased(LikelihoodModelResults):
         With q hypotheses and a covariance matrix on eta df, Wald's statistic times
         (eta - q + 1) / (eta q) is taken as F on q and eta - q + 1.
         """
-        matrix, values = self._read(r_matrix)
+        as_given = self._read(r_matrix)
+        hypotheses = _independent(*as_given, self.bse.to_numpy())
+        matrix, q = hypotheses[0], len(hypotheses[0])
         options = {"scalar": True} | {k: v for k, v in options.items() if v is not None}
-        independent = linalg.orth(matrix.T).T
-        q = len(independent)
-        eta = self._freedom.of(independent, self._covariance)
-        if np.isinf(eta) or options.get("use_f") is False or {"cov_p", "invcov"} & set(options):
-            return self._plain(eta or np.inf, _F_DF).wald_test((matrix, values), **options)
+        eta = self._freedom.of(matrix, self._covariance)
+        if {"cov_p", "invcov"} & set(options):
+            return self._plain(eta or np.inf, _F_DF).wald_test(as_given, **options)
+        if self._freedom.on_single_clusters(matrix):
+            return _no_test(q, f"No joint test: {SINGLE_CLUSTERS}.")
         if eta - q + 1 <= 0:
-            warn(
+            return _no_test(
+                q,
                 f"There are too few clusters or environments to test {q} hypotheses jointly, so "
                 "the p-value is NaN. Test fewer at a time.",
-                DataWarning,
             )
-            return ContrastResults(F=np.nan, df_denom=np.nan, df_num=q)
+        if np.isinf(eta) or options.get("use_f") is False:
+            return self._plain(eta, _F_DF).wald_test(hypotheses, **options)
         covariance = self._covariance * eta / (eta - q + 1)
-        plain = self._plain(eta - q + 1, _F_DF)
-        return plain.wald_test((matrix, values), cov_p=covariance, **options)
+        return self._plain(eta - q + 1, _F_DF).wald_test(hypotheses, cov_p=covariance, **options)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
         """Refuse, since statsmodels' version needs patsy's description of the design."""
@@ -159,11 +168,9 @@ class Debiased(LikelihoodModelResults):
         rows = {}
         for name, matrix in [*tests, *(extra_constraints or ())]:
             test = self.wald_test(matrix, use_f=self.use_t)
-            df = (
-                (test.df_num, test.df_denom if test.df_denom != _F_DF else np.inf)
-                if self.use_t
-                else (test.df_denom,)
-            )
+            df = [test.df_num if test.distribution == "F" else test.df_denom]
+            if self.use_t:
+                df.append(np.inf if test.df_denom == _F_DF else test.df_denom)
             rows[name] = [float(test.statistic), float(test.pvalue), *df]
         columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * self.use_t]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
@@ -182,6 +189,24 @@ class Debiased(LikelihoodModelResults):
         summary.add_title(f"Debiased Lasso: {self.model.endog_names}")
         summary.add_df(pd.DataFrame(columns).join(limits))
         return summary
+
+
+def _independent(matrix: Floats, values: Floats, errors: Floats) -> tuple[Floats, Floats]:
+    """Rewrite ``matrix @ b = values`` with rows that are orthonormal in units of the `errors`.
+
+    Otherwise a coefficient in small units is lost as rounding beside the others.
+    """
+    errors = np.where(errors > 0, errors, 1)
+    lengths = np.linalg.norm(matrix * errors, axis=1, keepdims=True)
+    left, singular_values, right = np.linalg.svd(matrix * errors / lengths, full_matrices=False)
+    real = singular_values > 1e-12
+    values = left[:, real].T @ (values / lengths) / singular_values[real, None]
+    return right[real] / errors, values
+
+
+def _no_test(q: int, reason: str) -> ContrastResults:
+    warn(reason, DataWarning)
+    return ContrastResults(F=np.nan, df_denom=np.nan, df_num=q)
 
 
 def _by_label(matrix: Any, names: pd.Index) -> Any:

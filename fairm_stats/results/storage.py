@@ -211,7 +211,9 @@ def _decode(value: Any) -> Any:
         case {"summary": title, "tables": tables}:
             return Summary(title, [Table(**table) for table in tables])
         case {"class": name, "fields": saved}:
-            return _CLASSES[name](**{key: _decode(field) for key, field in saved.items()})
+            # Format 2 also holds `quantiles`, which nothing reads.
+            wanted = {field.name for field in fields(_CLASSES[name])} & saved.keys()
+            return _CLASSES[name](**{key: _decode(saved[key]) for key in wanted})
         case {"array": values, "shape": shape, "dtype": dtype}:
             return np.array(_decode(values), dtype).reshape(shape)
         case {"mapping": saved}:

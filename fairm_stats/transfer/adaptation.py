@@ -41,7 +41,7 @@ def adapt(known: Heterogeneity, sample: Sample, eta: Floats, family: Family) -> 
     expected = np.append(-mean[1:] @ known.within, known.within) * n / (n + _HALF_WAY)
     eta = eta + table @ expected
 
-    own = Likelihood.of(table, y, eta, weights, family)
+    own = Likelihood.of(table, y, eta, weights, family, known.smallest_count)
     dispersion = own.dispersion(known.dispersion, family)
     root = known.prior_root(evidence(own, dispersion, known.unit, known.direction, known.used))
     if family is POISSON:  # slopes that a few rows suggest can multiply an extreme row's count

@@ -51,7 +51,7 @@ def overall(
         elif name in steps:
             stepped = small | np.isnan(values)
             values = np.where(stepped, steps[name].values, values)
-            errors = np.where(stepped, steps[name].errors, errors)
+            errors = np.where(stepped | np.isnan(errors), steps[name].errors, errors)
             errors = _errors_from_sizes(errors, steps[name].information)
             found[name] = meta.random_effects(name, values, errors)
         else:

@@ -36,14 +36,16 @@ class Likelihood(NamedTuple):
 
     @classmethod
     def of(
-        cls, table: Floats, y: Floats, eta: Floats, weights: Floats, family: Family
+        cls, table: Floats, y: Floats, eta: Floats, weights: Floats, family: Family, event: float
     ) -> "Likelihood":
-        """Expand about the level that suits the rows, which is one Laplace step."""
-        (level,), eta = fit_glm(
-            table[:, :1], y, eta, weights, family, float(family is not GAUSSIAN), tol=1e-3
-        )
+        """Expand about the level that suits the rows, which is one Laplace step.
+
+        A prior worth one `event` keeps that level finite.
+        """
+        precision = 0.0 if family is GAUSSIAN else event
+        (level,), eta = fit_glm(table[:, :1], y, eta, weights, family, precision, tol=1e-3 * event)
         mu = family.mean(eta)
-        variance = np.maximum(family.variance(mu), 1e-12)
+        variance = np.maximum(family.variance(mu), 1e-12 * event)
         gradient, hessian = (weights * (y - mu)) @ table, (table.T * weights * variance) @ table
         rss = weights @ ((y - mu) ** 2 / variance) - gradient @ least_squares(hessian, gradient)
         df = weights.sum() * (1 - rank_of(hessian) / len(y))

@@ -42,8 +42,8 @@ class Heterogeneity:
         residuals within a cluster.
     covariance : ndarray
         Of the level and the slopes in use, from sampling alone.
-    quantiles, quantiles_within : ndarray
-        Of the left-out Pearson residuals; and of those after adapting, over their spread.
+    quantiles_within : ndarray
+        Of the Pearson residuals within environments, over their spread.
     n_envs : int
         The number of environments.
     usual_count, smallest_count : float
@@ -69,7 +69,6 @@ class Heterogeneity:
     dispersion: float
     correlation: float
     covariance: Floats
-    quantiles: Floats
     quantiles_within: Floats
     n_envs: int
     usual_count: float = np.inf
@@ -110,6 +109,7 @@ class Heterogeneity:
 def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
     """Refit the columns in use without each environment, and summarise its residuals."""
     moments, family, y = lasso.moments, lasso.family, lasso.moments.y
+    event = family.one_event(y)
     rest = np.flatnonzero(terms.fitted & (fit.coef == 0))
     rest = rest[np.argsort(-np.abs(moments.correlations[rest]), kind="stable")]
     columns = np.append(
@@ -138,7 +138,7 @@ def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
             (centred, own[rows] + family.level(y[rows], own[rows], shares)),
         ):
             out[rows] = (y[rows] - family.mean(at)) / np.sqrt(
-                np.maximum(family.variance(family.mean(at)), 1e-12)
+                np.maximum(family.variance(family.mean(at)), 1e-12 * event)
             )
     correlation = float(clusters.correlation(centred, moments.unit))
 
@@ -148,7 +148,7 @@ def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
             weights = moments.mass[rows]
             if not moments.sampled:
                 weights = clusters.independent(weights, moments.unit[rows], correlation)
-            yield Likelihood.of(table[rows], y[rows], own[rows], weights, family)
+            yield Likelihood.of(table[rows], y[rows], own[rows], weights, family, event)
 
     rss, df = np.sum([part[2:] for part in likelihoods()], axis=0)
     dispersion = (rss + 10 * moments.variance_of(centred)) / (df + 10)
@@ -184,14 +184,13 @@ def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
         unit=float(unit),
         dispersion=float(dispersion),
         correlation=correlation,
-        covariance=dispersion * np.linalg.inv(information + np.eye(m)),
-        quantiles=_quantiles(pearson, shares),
+        covariance=dispersion * np.linalg.inv(information + event * np.eye(m)),
         quantiles_within=_quantiles(
             centred / np.maximum(spreads, 1e-300), shares * (spreads > 0) + 1e-300
         ),
         n_envs=len(envs),
         usual_count=float(moments.scaling.mean[-1]) if family is POISSON else np.inf,
-        smallest_count=family.one_event(y),
+        smallest_count=event,
     )
     return _borne_out(known, lasso, table, eta, pearson)
 
@@ -246,7 +245,8 @@ def _refits(lasso: Lasso, fit: Fit, table: Floats) -> tuple[Floats, Floats, Floa
         eta[rows] += table[rows] @ (
             refit(information - gram, gradient - slope, moments.n - moments.sizes[e]) - whole
         )
-        share = gram[0] / (gram[0, 0] + 1)  # as if the levels had a variance of 1
+        # As if the levels had a variance of 1.
+        share = gram[0] / (gram[0, 0] + family.one_event(moments.y))
         between, lost = between + np.outer(share, gram[0]), lost + share * slope[0]
     return eta, (refit(information - between, gradient - lost, moments.n) - whole)[1:], information
 

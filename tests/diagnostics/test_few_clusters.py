@@ -89,3 +89,23 @@ def test_the_unit_of_a_rate_changes_only_the_intercept(unit):
     table = erm("y ~ x + z", rates, "e", family="poisson", exposure="t", alpha=0).summary_frame()
     assert_allclose(table[["std_err", "df"]], counts[["std_err", "df"]], rtol=1e-5)
     assert_allclose(table["debiased"] - counts["debiased"], [np.log(unit), 0, 0], atol=1e-6)
+
+
+def test_a_difference_can_rest_on_single_clusters_though_its_coefficients_do_not():
+    data = sites().assign(year=lambda d: 2000 + 5 * d.z)
+    res = erm("y ~ 0 + C(e) + x + year", data, "e", cluster="e", alpha=0)
+    with pytest.warns(DataWarning, match="rests on single clusters"):
+        assert np.isnan(res.t_test("C(e)[1] = C(e)[0], x = 0").pvalue).tolist() == [True, False]
+    with pytest.warns(DataWarning, match="rests on single clusters"):
+        assert np.isnan(res.wald_test("C(e)[1] = C(e)[0]").pvalue)
+
+
+@pytest.mark.parametrize("cluster", [None, "e"])
+def test_a_joint_test_does_not_depend_on_units_or_on_how_it_is_written(cluster):
+    data = sites()
+    plain, scaled = (
+        erm("y ~ .", d, "e", cluster=cluster, alpha=0) for d in (data, data.assign(x=1e8 * data.x))
+    )
+    expected = plain.wald_test("x = 0, w = 0.1").statistic
+    for hypotheses in ("x = 0, w = 0.1", "x + w = 0.1, w = 0.1, 2 * w = 0.2"):
+        assert scaled.wald_test(hypotheses).statistic == pytest.approx(expected, rel=1e-4)

@@ -229,3 +229,13 @@ def test_the_prior_is_scaled_to_the_left_out_residuals_where_columns_are_colline
     res = erm("y ~ .", data, "e")
     low, high = res.get_prediction(data).conf_int(obs=True, alpha=0.1).T
     assert 0.88 < data.y.between(low, high).mean() < 0.95
+
+
+def test_the_unit_of_a_rate_changes_neither_intervals_nor_adapting():
+    data, found = sites("poisson", n=60, level=0.5, slope=0.2), []
+    for unit in (1, 1e-5):
+        rates = data.assign(y=unit * data.y)
+        res = erm("y ~ .", rates, "e", family="poisson")
+        limits = res.get_prediction(rates[:5]).summary_frame() / unit
+        found.append(np.append(limits, res.adapt(rates[:30]).params.iloc[1:]))
+    assert_allclose(*found, rtol=1e-3, atol=1e-5)

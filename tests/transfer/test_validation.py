@@ -138,3 +138,9 @@ def test_large_sites_of_one_size_count_equally_on_the_working_scale():
     assert_allclose(
         np.log(found.overall.loc["risk", ["ci_lower", "ci_upper"]]), expected, atol=1e-3
     )
+
+
+def test_two_clusters_in_each_site_still_give_a_calibration_slope():
+    found = erm("y ~ .", sites(), "e", cluster=np.arange(1200) // 100).validate()
+    slope = found.overall.loc["calibration_slope", "estimate"]
+    assert slope == pytest.approx(found.scores["calibration_slope"].mean(), abs=0.02)
