@@ -43,7 +43,7 @@ def recodes_of_environment(moments: Moments, terms: Terms) -> Mask:
     found = terms.mark([])
     for term in np.flatnonzero(terms.of_environments).tolist():
         columns = np.flatnonzero(terms.of == term)
-        means = moments.env_sums[:, columns] / moments.sizes[:, None]
+        means = moments.env_means(columns)
         values = means * np.sqrt(moments.scaling.variance[columns]) + moments.scaling.mean[columns]
         whole = np.allclose(values, values.round(), rtol=1e-12, atol=1e-6)
         found[term] = whole and len(np.unique(values.round(), axis=0)) == len(values)

@@ -27,19 +27,28 @@ def proxy_terms(encoder: Encoder, names: Iterable[Any]) -> list[int]:
     for name in map(str, names):
         bare = _unquoted(name)
         matches = _terms_called(encoder, bare)
-        parts = {encoder.layout.term_names[term] for term in matches}
-        parts |= {v.name for v in encoder.variables if bare in (v.name, *columns_of([v.source]))}
-        variables = [v.name for v in encoder.variables if v.name in parts]
-        plain = {v.name for v in encoder.variables}
-        for term, whole in enumerate(encoder.layout.term_names):
-            if whole in variables or (
-                whole not in plain and any(f":{part}:" in f":{whole}:" for part in variables)
-            ):
-                matches.append(term)
+        called = {encoder.layout.term_names[term] for term in matches}
+        variables = [
+            v.name
+            for v in encoder.variables
+            if v.name in called or bare in (v.name, *columns_of([v.source]))
+        ]
+        matches += _terms_holding(encoder, variables)
         if not matches:
             raise _unknown(encoder, "proxies", name)
         found += matches
     return found
+
+
+def _terms_holding(encoder: Encoder, variables: list[str]) -> list[int]:
+    """Find the terms that are one of some variables, or an interaction with one."""
+    lone = {v.name for v in encoder.variables}  # their names may hold a colon too
+    return [
+        term
+        for term, whole in enumerate(encoder.layout.term_names)
+        if whole in variables
+        or (whole not in lone and any(f":{part}:" in f":{whole}:" for part in variables))
+    ]
 
 
 def _terms_called(encoder: Encoder, name: str) -> list[int]:

@@ -22,15 +22,10 @@ def units(cluster: Ints | None, env: Ints) -> Ints:
     rows = np.arange(len(env))
     if cluster is None:
         return rows
-    cell = cells(cluster, env)
+    cell = np.unique(cluster * (env.max() + 1) + env, return_inverse=True)[1]
     clusters_in_env = np.bincount(_group_of_each(cell, env))
     own = np.where(clusters_in_env[env] > 1, cell, len(env) + rows)
     return np.unique(own, return_inverse=True)[1]
-
-
-def cells(unit: Ints, group: Ints) -> Ints:
-    """Split units by a grouping, and number the pieces from 0."""
-    return np.unique(unit * (group.max() + 1) + group, return_inverse=True)[1]
 
 
 def totals(values: Floats, unit: Ints) -> Floats:

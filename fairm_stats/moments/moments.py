@@ -101,9 +101,13 @@ class Moments(ABC):
         """Return where a fit is anchored: the pooled means or, with no intercept, the data's 0."""
         return -(self.scaling.mean / self.scaling.scale)[columns] * (not intercept)
 
+    def env_means(self, a: Ints) -> Floats:
+        """Return each environment's means of columns `a`."""
+        return self.env_sums[:, a] / self.sizes[:, None]
+
     def env_scatter(self, a: Ints) -> tuple[Floats, Floats]:
         """Return each environment's means of columns `a`, and its products about those means."""
-        means = self.env_sums[:, a] / self.sizes[:, None]
+        means = self.env_means(a)
         return means, self.env_grams(a) - means[:, :, None] * self.env_sums[:, None, a]
 
     def within_scatter(self, a: Ints) -> Floats:

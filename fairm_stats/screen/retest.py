@@ -36,7 +36,7 @@ def retest(
     """
     columns = terms.to_test(used)
     index = np.append(columns, Y_WITHIN)
-    means = moments.env_sums[:, index] / moments.sizes[:, None]
+    means = moments.env_means(index)
     rows = moments.rows(index)
     counts = moments.sizes
     within = rows - means[moments.env]

@@ -67,9 +67,7 @@ class Working:
         """Return each environment's total weight, and its means of `rows`."""
         moments = self.moments
         if self.curvature is None:
-            return moments.sizes, moments.env_sums[:, np.append(columns, Y)] / moments.sizes[
-                :, None
-            ]
+            return moments.sizes, moments.env_means(np.append(columns, Y))
         weights = moments.mass * self.curvature
         mass = np.bincount(moments.env, weights)
         return mass, group_sums(self.rows(columns), moments.env, len(mass), weights) / mass[:, None]

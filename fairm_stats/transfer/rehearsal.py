@@ -239,14 +239,14 @@ def _refits(lasso: Lasso, fit: Fit, table: Floats) -> tuple[Floats, Floats, Floa
         return b + fit.relaxation * (plain - b) - start
 
     whole = refit(information, gradient, moments.n)  # 0, unless the fit was made another way
+    event = family.one_event(moments.y)
     between, lost = np.zeros(information.shape), np.zeros(len(start))
     for e, rows in group_rows(moments.env):
         gram, slope = (table[rows].T * curvature[rows]) @ table[rows], residuals[rows] @ table[rows]
         eta[rows] += table[rows] @ (
             refit(information - gram, gradient - slope, moments.n - moments.sizes[e]) - whole
         )
-        # As if the levels had a variance of 1.
-        share = gram[0] / (gram[0, 0] + family.one_event(moments.y))
+        share = gram[0] / (gram[0, 0] + event)  # as if the levels had a variance of 1
         between, lost = between + np.outer(share, gram[0]), lost + share * slope[0]
     return eta, (refit(information - between, gradient - lost, moments.n) - whole)[1:], information
 

@@ -75,7 +75,7 @@ def benchmarks(moments: Moments, terms: Terms, fit: Fit, columns: Ints) -> Bench
     kind = np.repeat([MEAN, SPREAD, CORRELATION], [len(places), len(many), apart.sum()])
 
     shares = moments.mass / moments.mass.sum()
-    centred = z - moments.env_sums[:, columns][moments.env] / moments.sizes[moments.env, None]
+    centred = z - moments.env_means(columns)[moments.env]
     squares = centred**2
     within_cluster = np.zeros(len(columns))
     if moments.cluster is not None:
