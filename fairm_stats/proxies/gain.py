@@ -18,7 +18,7 @@ import numpy as np
 
 from fairm_stats._typing import Floats, Mask
 from fairm_stats.proxies.covariances import FLAT, Covariances, LeastSquares
-from fairm_stats.proxies.model import ProxyModel, Sites
+from fairm_stats.proxies.model import ProxyModel, Sites, best_weights
 
 # Where the level of y differs anyway, any shifted cause may add to that error by chance. So only
 # what exceeds this many times the error without the set counts.
@@ -80,7 +80,7 @@ def risk_with_y_hidden(data: Covariances, is_proxy: Mask, model: ProxyModel) -> 
         cov_u_y_hat=covariances[:, :q, q],
     )
     links, doubt = model.shrunk(*sites.links_without_outcomes())
-    w = model.weights(sites, links, doubt)
+    w = best_weights(model.sigma2, model.noise_in(sites.variance_left(links), links, doubt), links)
 
     # The residual is y - y_hat - w (u - gamma y_hat).
     residual = np.column_stack([-w, (w * links).sum(axis=1) - 1, np.ones(len(w))])

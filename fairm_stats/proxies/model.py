@@ -19,7 +19,7 @@ from fairm_stats.lasso.solver import least_squares
 from fairm_stats.proxies.covariances import FLAT, Covariances, LeastSquares
 
 # A new environment's link may lie three times as far out as the training links do.
-_PRIOR_VARIANCE = 9
+PRIOR_VARIANCE = 9
 _LEAST_INFORMATION = 10  # rows of usual spread in y; the link of fewer can be anything
 
 
@@ -128,25 +128,33 @@ class ProxyModel:
         information = np.where(self.information > 0, self.information, np.nan)
         return np.sqrt(np.maximum(self.noise.diagonal(), 0) / information[:, None])
 
-    def shrunk(self, estimates: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    def shrunk(
+        self, estimates: Floats, variances: Floats, least_prior: Floats | float = 0.0
+    ) -> tuple[Floats, Floats]:
         """Return the posterior mean and variance of links, under a prior from the training ones."""
-        prior = _PRIOR_VARIANCE * self.link_variance + FLAT
+        prior = np.maximum(PRIOR_VARIANCE * self.link_variance, least_prior) + FLAT
         trust = prior / (prior + variances)
         return self.mean_link + trust * (estimates - self.mean_link), trust * variances
 
-    def weights(self, sites: Sites, links: Floats, doubt: Floats) -> Floats:
-        """Return the w of each environment's best prediction, y_hat + w (u - gamma y_hat).
+    def noise_in(self, seen: Floats, links: Floats, doubt: Floats) -> Floats:
+        """Return Sigma for an environment, or for each, in which var(u - gamma y_hat) is `seen`.
 
-        It is sigma**2 (Sigma + sigma**2 gamma gamma')^-1 gamma. Two things join Sigma's
-        diagonal: any excess of var(u - gamma y_hat) over what the model says, and sigma**2 times
-        the links' posterior variance `doubt`.
+        Two things join its diagonal: any excess of that over what the model says, and sigma**2
+        times the links' posterior variance `doubt`.
         """
         expected = self.noise.diagonal() + self.sigma2 * links**2
-        excess = np.maximum(sites.variance_left(links) - expected, 0)
-        added = excess + self.sigma2 * doubt
-        noise = self.noise + added[:, :, None] * np.eye(len(self.proxies))
-        signal = self.sigma2 * links[:, :, None] * links[:, None, :]
-        return self.sigma2 * np.linalg.solve(noise + signal, links[:, :, None])[:, :, 0]
+        added = np.maximum(seen - expected, 0) + self.sigma2 * doubt
+        return self.noise + added[..., None] * np.eye(len(self.proxies))
+
+
+def best_weights(signal: float, noise: Floats, links: Floats) -> Floats:
+    """Return the w for which w r best predicts eps, where r = gamma eps + noise.
+
+    With var(eps) = `signal`, it is signal (noise + signal gamma gamma')^-1 gamma. A leading axis
+    of the arrays runs over environments.
+    """
+    covariance = noise + signal * links[..., :, None] * links[..., None, :]
+    return signal * np.linalg.solve(covariance, links[..., None])[..., 0]
 
 
 def _average(values: Floats, information: Floats) -> Floats:

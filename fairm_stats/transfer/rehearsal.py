@@ -81,6 +81,27 @@ class Heterogeneity:
         """Return a constant and the standardised columns."""
         return np.column_stack([np.ones(len(X)), (X[:, self.columns] - self.centre) / self.scale])
 
+    def to_data(self) -> Floats:
+        """Return the matrix that puts coefficients on `table` onto the data's own scale."""
+        matrix = np.diag(np.append(1, 1 / self.scale))
+        matrix[0, 1:] = -self.centre / self.scale
+        return matrix
+
+    def including(self, columns: Ints, centre: Floats, scale: Floats) -> "Heterogeneity":
+        """Let some more columns adapt, as unused ones. Those already here stay as they are."""
+        new = ~np.isin(columns, self.columns)
+        zeros = np.zeros(new.sum())
+        return replace(
+            self,
+            columns=np.append(self.columns, columns[new]),
+            used=np.append(self.used, zeros.astype(bool)),
+            centre=np.append(self.centre, centre[new]),
+            scale=np.append(self.scale, scale[new]),
+            direction=np.append(self.direction, zeros),
+            within=np.append(self.within, zeros),
+            strength=np.append(self.strength, zeros),
+        )
+
     def prior_root(self, more: Floats | float = 0.0) -> Floats:
         """Return a root of the prior's covariance, given any `more` evidence."""
         return prior_root(self.evidence + more, self.unit, self.direction, self.used)

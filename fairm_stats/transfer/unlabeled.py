@@ -1,0 +1,235 @@
+"""Adapt a fit to one new environment from its predictors alone.
+
+In the notation of `proxies.model`, with standardised columns and y:
+
+1. The baseline's prediction y_hat is an instrument for y, so cov(u, y_hat) reveals the links.
+2. They are shrunk towards the training links' mean, as far as they are uncertain.
+3. A row's r = u - gamma y_hat is gamma eps plus noise. So it predicts eps, the baseline's error.
+4. In the same way, the rows' mean of r predicts the error in the environment's level.
+
+All this assumes that y depends on the other predictors as it did in training. For related ideas,
+see Eastwood et al. (2023), "Spuriosity didn't kill the classifier".
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fairm_stats._typing import Floats, Ints, Mask
+from fairm_stats.lasso.families import BINOMIAL, Family
+from fairm_stats.lasso.solver import least_squares, rank_of
+from fairm_stats.moments import clusters
+from fairm_stats.moments.sample import Sample
+from fairm_stats.proxies.covariances import FLAT
+from fairm_stats.proxies.model import PRIOR_VARIANCE, best_weights
+from fairm_stats.transfer.baseline import Baseline
+
+_LEAST_DF = 5  # an F statistic on fewer degrees of freedom is mostly noise
+# A link that was alike in all training environments can still change. So the prior widens to meet
+# an estimate that lies more than this many standard errors from its mean.
+_SURPRISE = 3
+
+
+class Links(NamedTuple):
+    """The links of q proxies in the new environment.
+
+    Attributes
+    ----------
+    mean, variance : ndarray, shape (q,)
+        Their posterior.
+    sampling_variance : ndarray, shape (q,)
+        That of the estimates from the rows alone.
+    varies : ndarray of bool, shape (q,)
+        The proxies that are not constant in the rows.
+    explained : float
+        The variance of the instrument in the rows, as a share of the training var(y).
+    """
+
+    mean: Floats
+    variance: Floats
+    sampling_variance: Floats
+    varies: Mask
+    explained: float
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """The baseline with the proxies put back.
+
+    Attributes
+    ----------
+    params : ndarray, shape (1 + p,)
+        The intercept and the slopes, on the data's own scale.
+    doubt : ndarray, shape (1 + p, q)
+        How those move as each link moves by its standard error.
+    share_left : float
+        The share of an error in the baseline's predictor that the proxies leave uncorrected.
+    level : float
+        How far the mean prediction for the rows lies from the baseline's.
+    links : Links
+        What all this rests on.
+    """
+
+    params: Floats
+    doubt: Floats
+    share_left: float
+    level: float
+    links: Links
+
+
+def corrected(base: Baseline, sample: Sample, family: Family) -> Corrected:
+    """Give the proxies the weights that suit the rows in `sample`, whose y is not read."""
+    rows = _Rows.of(base, sample, family)
+    links = _links(base, rows)
+
+    def params(gamma: Floats) -> Floats:
+        slopes = _slopes(base, rows, family, gamma, links.variance)
+        mean = _mean_response(base, rows, family, gamma, links.variance)
+        eta = rows.sample.linear_predictor(0.0, slopes)
+        return np.append(family.level(np.full(len(eta), mean), eta, rows.shares), slopes)
+
+    gamma, doubt = links.mean, links.variance
+    steps = np.diag(np.sqrt(doubt))
+    share_left = 1.0  # a logit keeps its full weight
+    if family is not BINOMIAL:
+        share_left -= (
+            _weights(rows, base.model.sigma2, _noise(base, rows, gamma, doubt), gamma) @ gamma
+        )
+    return Corrected(
+        params=params(gamma),
+        doubt=np.column_stack([(params(gamma + s) - params(gamma - s)) / 2 for s in steps]),
+        share_left=float(share_left),
+        level=_mean_response(base, rows, family, gamma, doubt) - rows.mean_prediction,
+        links=links,
+    )
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The new environment's rows as x_C, u and y_hat, with each one's share and unit."""
+
+    sample: Sample
+    shares: Floats
+    unit: Ints
+    varies: Mask
+    x_rest: Floats
+    u: Floats
+    y_hat: Floats
+    mean_prediction: float
+
+    @classmethod
+    def of(cls, base: Baseline, sample: Sample, family: Family) -> "_Rows":
+        if family is not BINOMIAL:
+            sample = replace(sample, offset=None)  # a linear model's y is taken less its offset
+        z = (sample.X[:, base.columns] - base.centre[:-1]) / base.scale[:-1]
+        x_proxies, x_rest = np.hsplit(z, [len(base.model.proxies)])
+        prediction = family.mean(sample.linear_predictor(base.intercept, base.slopes))
+        shares = sample.row_weights / sample.row_weights.sum()
+        return cls(
+            sample=sample,
+            shares=shares,
+            unit=clusters.units(sample.cluster, sample.env),
+            varies=np.ptp(x_proxies, axis=0) ** 2 > FLAT,
+            x_rest=x_rest,
+            u=x_proxies - x_rest @ base.model.kappa,
+            y_hat=(prediction - base.centre[-1]) / base.scale[-1],
+            mean_prediction=float(shares @ prediction),
+        )
+
+    def centred(self, values: Floats) -> Floats:
+        return values - self.shares @ values
+
+
+def _links(base: Baseline, rows: _Rows) -> Links:
+    """Estimate the links, and shrink them.
+
+    With b the baseline's calibration, the instrument v = b y_hat is E(y | x_C) but for a constant.
+    The estimate is cov(u, v) / var(v), with variance max(F, 1) var(u - gamma v) / ((n - 1) var(v)).
+    """
+    model, shares = base.model, rows.shares
+    v = rows.centred(base.calibration * rows.y_hat)
+    var_v = max(shares @ v**2, FLAT)
+    estimates = (shares * v) @ rows.u / var_v
+    residuals = rows.centred(rows.u) - np.outer(v, estimates)
+
+    within_cluster = clusters.correlation(v[:, None] * residuals, rows.unit)
+    n = clusters.effective_rows(shares, rows.unit, within_cluster)
+    # A few rows can lie on a line by chance, but the proxy's own noise remains.
+    var_residuals = np.maximum(shares @ residuals**2, model.noise.diagonal())
+    variances = var_residuals / (np.maximum(n - 1, FLAT) * var_v)
+    variances *= np.maximum(_lack_of_fit(rows, v, residuals, n), 1)
+    variances[~rows.varies] = 1 / FLAT  # a constant shows no link
+
+    surprise = (estimates - model.mean_link) ** 2 - _SURPRISE**2 * variances
+    mean, variance = model.shrunk(estimates, variances, least_prior=surprise)
+    return Links(mean, variance, variances, rows.varies, float(var_v))
+
+
+def _lack_of_fit(rows: _Rows, v: Floats, residuals: Floats, n: Floats) -> Floats:
+    """Return F for adding x_C to each regression of u on v. It is large where kappa has changed."""
+    table = np.column_stack([v, rows.centred(rows.x_rest)])
+    gram = (table.T * rows.shares) @ table
+    cross = (table.T * rows.shares) @ residuals
+    explained = np.sum(cross * least_squares(gram, cross), axis=0)
+    left = np.maximum(rows.shares @ residuals**2 - explained, FLAT)
+    rank = rank_of(gram)
+    df = n - rank - 1
+    return np.where(df >= _LEAST_DF, (explained / max(rank - 1, 1)) / (left / np.maximum(df, 1)), 1)
+
+
+def _noise(base: Baseline, rows: _Rows, gamma: Floats, doubt: Floats) -> Floats:
+    """Return Sigma in this environment, given the links and their posterior variance."""
+    r = rows.centred(rows.u - np.outer(rows.y_hat, gamma))
+    var_r = rows.shares @ r**2 / max(1 - rows.shares @ rows.shares, FLAT)
+    return base.model.noise_in(var_r, gamma, doubt)
+
+
+def _weights(rows: _Rows, signal: float, noise: Floats, gamma: Floats) -> Floats:
+    """Return `best_weights` for the proxies that vary here, and 0 for the others."""
+    w, at = np.zeros(len(gamma)), rows.varies
+    w[at] = best_weights(signal, noise[at][:, at], gamma[at])
+    return w
+
+
+def _slopes(base: Baseline, rows: _Rows, family: Family, gamma: Floats, doubt: Floats) -> Floats:
+    """Return the corrected slopes, on the data's own scale.
+
+    A linear model predicts y_hat + w (u - gamma y_hat). A logistic one adds to its logit the
+    log-likelihood ratio of u for y = 1 against y = 0, which is u Sigma^-1 gamma / sd(y).
+    """
+    noise, sd_y = _noise(base, rows, gamma, doubt), base.scale[-1]
+    if family is BINOMIAL:
+        of_u, at = np.zeros(len(gamma)), rows.varies
+        of_u[at] = np.linalg.solve(noise[at][:, at], gamma[at]) / sd_y
+        slopes = base.slopes.copy()
+    else:
+        w = _weights(rows, base.model.sigma2, noise, gamma)
+        of_u = w * sd_y
+        slopes = base.slopes * (1 - w @ gamma)
+    slopes[base.columns] += np.append(of_u, -base.model.kappa @ of_u) / base.scale[:-1]
+    return slopes
+
+
+def _mean_response(
+    base: Baseline, rows: _Rows, family: Family, gamma: Floats, doubt: Floats
+) -> float:
+    """Estimate the environment's mean of y: the baseline's, plus what the proxies' levels say.
+
+    The rows' mean of r is mu_e + gamma d plus sampling error, where d, the mean of y - y_hat, has
+    variance tau**2. A proxy whose level lies further out than all that allows is taken to be
+    recorded differently here, and the excess counts as noise.
+    """
+    y_hat = rows.shares @ rows.y_hat
+    gap = rows.shares @ rows.u - gamma * y_hat - base.mean_level
+    of_a_row = _noise(base, rows, gamma, doubt) + base.model.sigma2 * np.outer(gamma, gamma)
+    of_sampling = of_a_row / clusters.effective_rows(rows.shares, rows.unit)
+    of_levels = PRIOR_VARIANCE * base.level_variance
+    of_links = doubt * (base.tau2 + y_hat**2)
+    noise = of_sampling + np.diag(of_levels + of_links)
+    excess = np.maximum(gap**2 - noise.diagonal() - base.tau2 * gamma**2, 0)
+    d = _weights(rows, base.tau2, noise + np.diag(excess), gamma) @ gap * base.scale[-1]
+
+    # d is added on the link's scale, so that a probability stays one.
+    per_unit_of_link = family.variance(base.centre[-1])
+    return float(family.mean(family.link(rows.mean_prediction) + d / per_unit_of_link))
