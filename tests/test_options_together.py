@@ -112,6 +112,21 @@ def test_a_rows_interval_holds_its_means_also_after_adapting(case):
     assert_allclose(tables[::2], tables[1::2])
 
 
+def test_unlabelled_rows_work_live_and_loaded_or_are_refused(case):
+    data, options, live, loaded = case
+    site = data[data.e == 0]
+    if not isinstance(live, FAIRMResults) or options["family"] == "poisson":
+        with pytest.raises(ValueError, match="unlabeled"):
+            loaded.adapt(unlabeled=site)
+        return
+    for rows in (None, site[:10]):
+        fits = [res.adapt(rows, unlabeled=site.drop(columns="y")) for res in (live, loaded)]
+        tables = [fit.get_prediction(site).summary_frame() for fit in fits]
+        assert np.isfinite(tables[0]).all(axis=None)
+        assert_allclose(*tables)
+        assert not {"nan", "inf"} & set(str(fits[1].summary()).split())
+
+
 def test_units_change_nothing(case):
     data, options, res, _ = case
     unit = 1 if options["family"] == "binomial" else 1000
@@ -122,6 +137,9 @@ def test_units_change_nothing(case):
     assert_allclose(again.fittedvalues / unit, res.fittedvalues, rtol=1e-3, atol=1e-4)
     if res.method != "maximin":
         assert_allclose(again.pvalues.iloc[1:], res.pvalues.iloc[1:], atol=1e-3)
+    if isinstance(res, FAIRMResults) and options["family"] != "poisson":
+        adapted = again.adapt(unlabeled=other[:99]).predict(other) / unit
+        assert_allclose(adapted, res.adapt(unlabeled=data[:99]).predict(data), atol=1e-3)
     limits = (
         fit.get_prediction(rows[:9]).conf_int() for fit, rows in ((again, other), (res, data))
     )

@@ -96,6 +96,7 @@ class Labelled:
     index: pd.Index
     n_missing: int
     positions: Ints | None = None  # among all the rows given
+    names_environments: bool = True  # or else their one label is a stand-in
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,6 +175,7 @@ class Encoder:
         *,
         grouped: bool = True,
         outcomes: bool = True,
+        offsets: bool = True,
         **given: Any,
     ) -> Labelled:
         """Read the complete rows of a test set, in whichever environments it has.
@@ -188,8 +190,8 @@ class Encoder:
         grouped : bool, default True
             Whether each row needs its label. If not, rows that name at most one environment are
             all taken to be from it.
-        outcomes : bool, default True
-            Whether they need the response and any offset. If not, these are left empty.
+        outcomes, offsets : bool, default True
+            Whether they need the response, and any offset. What they do not need is not read.
         **given
             Any of the roles, in place of the columns that training read.
         """
@@ -204,15 +206,16 @@ class Encoder:
         else:
             table = Table(data)
         names = match_environments(table, self.env_columns, env, grouped)
-        wanted = ["weights", *OFFSET_ROLES * outcomes]
+        wanted = ["weights", *OFFSET_ROLES * offsets]
         # Labels that were passed over as environments do not serve as clusters either.
         passed_over = set(self.env_columns or ()).difference(names)
         if env is not None or self.roles.get("cluster") not in passed_over:
             wanted.append("cluster")
-        roles, offsets = self._find_roles(table, given, wanted)
+        roles, in_formula = self._find_roles(table, given, wanted)
+        in_formula = in_formula if offsets else ()
         needed = [
             *columns_of([response.source] * outcomes),
-            *self._needed(roles, offsets * outcomes),
+            *self._needed(roles, in_formula),
             *names,
         ]
         table, gaps = complete_rows(with_weight(table, roles), needed)
@@ -220,16 +223,27 @@ class Encoder:
         self._warn_of_codes(table)
         found = Environments.merge(names, [count_environments(table, names)[1]])
         if outcomes:
-            sample = replace(self, response=response, offsets=offsets).sample(
+            sample = replace(self, response=response, offsets=in_formula).sample(
                 table, found, roles, False
             )
         else:
-            X, units = (
-                self.read_design(table),
-                (read_weights(table, roles), None, read_clusters(table, roles)),
-            )
-            sample = Sample(X, X[:, :0], np.zeros(len(X)), found.codes(table), *units)
-        return Labelled(sample, found.labels, table.index, gaps.n_missing, table.row_numbers)
+            sample = self._sample_without_outcomes(table, found, roles, in_formula)
+        named = env is not None or set(names) <= set(self.env_columns or ())
+        return Labelled(sample, found.labels, table.index, gaps.n_missing, table.row_numbers, named)
+
+    def _sample_without_outcomes(
+        self, table: Table, environments: Environments, roles: Roles, offsets: Sequence[Variable]
+    ) -> Sample:
+        X, parts = self.read_design(table), self._read_offsets(table, roles, offsets)
+        return Sample(
+            X=X,
+            indicators=X[:, :0],
+            y=np.full(len(X), np.nan),
+            env=environments.codes(table),
+            weights=read_weights(table, roles),
+            offset=np.sum(parts, axis=0) if parts else None,
+            cluster=read_clusters(table, roles),
+        )
 
     def _warn_of_codes(self, table: Table) -> None:
         """Warn of codes for missing in new data, but for the columns that had them in training."""

@@ -1,161 +1,141 @@
 """A fit that has been updated for one new environment."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from fairm_stats._typing import Floats
 from fairm_stats.formula.encoder import Labelled
-from fairm_stats.report.layout import Summary, Table
+from fairm_stats.results.adapted_summary import Update, adapted_summary
 from fairm_stats.results.base import Predictor
 from fairm_stats.results.record import Record
-from fairm_stats.results.summary import SCALES, more
+from fairm_stats.results.unlabeled import without_outcomes
 from fairm_stats.transfer.adaptation import Adaptation, adapt
 from fairm_stats.transfer.rehearsal import Heterogeneity
 from fairm_stats.transfer.shift import joined
-from fairm_stats.wording import counted, fixed, listing, name_list, number
-
-_SHOWN = 12  # slopes
+from fairm_stats.transfer.unlabeled import Corrected
+from fairm_stats.wording import listing
 
 
 class AdaptedResults(Predictor):
-    """A rule for one new environment, from ``adapt``. `nobs` counts the rows from there."""
+    """A rule for one new environment, from ``adapt``.
+
+    `nobs` counts the labelled rows from there or, without any, the unlabelled ones.
+    """
 
     def summary_frame(self) -> pd.DataFrame:
         """Return `params` ``before`` and ``after``, and the ``change`` with its ``std_err``."""
         return self._record.saved["changes"].copy()
 
-    def adapt(self, rows: Any, **roles: Any) -> Any:
+    def adapt(self, rows: Any = None, **options: Any) -> Any:
         """Refuse, since a second update would forget the first one's rows or count them twice."""
         raise ValueError(
             "This model is already adapted. Call adapt() on the original, with all the rows."
         )
 
 
-def adapted_record(record: Record, known: Heterogeneity, rows: Labelled) -> Record:
-    """Update a fit on the rows of one environment."""
-    layout = record.layout
-    if len(rows.env_labels) > 1:
-        raise ValueError(
-            f"adapt is for one environment, but the rows come from {listing(rows.env_labels)}. "
-            "Adapt to each group of rows in turn or, to treat them as one, drop "
-            f"{layout.env_name!r} from them."
-        )
-    level, slopes = record.rule
-    own = adapt(known, rows.sample, rows.sample.linear_predictor(level, slopes), record.family)
-    # From the standardised columns to the data's own: the intercept, then those that adapt.
-    to_data = np.diag(np.append(1, 1 / known.scale))
-    to_data[0, 1:] = -known.centre / known.scale
-    change, error, at = *np.zeros((2, 1 + len(slopes))), np.append(0, 1 + known.columns)
-    change[at], error[at] = to_data @ own.change, _errors(to_data, own)
-    encoder = replace(record.encoder, layout=replace(layout, intercept=True))
-    before = np.append(level, slopes)
-    columns = {"before": before, "after": before + change, "change": change, "std_err": error}
-    changes = pd.DataFrame(columns, encoder.layout.parameters)
+class _Start(NamedTuple):
+    """The intercept and slopes that labelled rows update, and how an environment departs from them.
+
+    `doubt` is a root of the further covariance that comes from the links, on `known.table`.
+    """
+
+    params: Floats
+    known: Heterogeneity
+    doubt: Floats
+
+
+def adapted_record(record: Record, rows: Labelled | None, unlabeled: Labelled | None) -> Record:
+    """Update a fit on the unlabelled rows of one environment, on its labelled rows, or on both."""
+    _check_one_environment(record, rows, unlabeled)
+    found = None if unlabeled is None else without_outcomes(record, unlabeled.sample)
+    start = _start(record, found)
+    known, width = start.known, len(start.params)
+    if rows is None:
+        assert unlabeled is not None
+        own = _without_labels(start, unlabeled)
+        covariance = start.doubt @ start.doubt.T
+    else:
+        eta = rows.sample.linear_predictor(start.params[0], start.params[1:])
+        own = adapt(known, rows.sample, eta, record.family, start.doubt)
+        covariance = own.covariance
+
+    before, after, errors = np.append(*record.rule), start.params.copy(), np.zeros(width)
+    to_data, places = known.to_data(), np.append(0, 1 + known.columns)
+    after[places] += to_data @ own.change
+    errors[places] = np.sqrt(np.einsum("ij,ij->i", to_data @ covariance, to_data))
+    encoder = replace(record.encoder, layout=replace(record.layout, intercept=True))
+    changes = pd.DataFrame(
+        {"before": before, "after": after, "change": after - before, "std_err": errors},
+        encoder.layout.parameters,
+    )
+
     moments = record.moments_by_environment
     if record.old_format is None:
         moments = joined(moments, record.moments_of_unused_terms)
-    saved = {
+    saved: dict[str, Any] = {
         "changes": changes,
         "adaptation": own,
         "differences_among_environments": known,
         "moments_by_environment": moments,
     }
+    counted = rows or unlabeled
+    assert counted is not None
     new = replace(
         record,
         encoder=encoder,
-        nobs=len(rows.index),
-        n_missing=rows.n_missing,
+        nobs=len(counted.index),
+        n_missing=counted.n_missing,
         method="adapted",
         params=changes["after"].rename(None),
         training=None,
         saved=saved,
     )
-    saved["training_scores"] = new.score(rows, layout.env_name)
-    for name, shown in (("short_summary", _SHOWN), ("full_summary", len(at))):
-        saved[name] = _summary(new, known, own, changes.iloc[at[1:]], shown)
+    saved["training_scores"] = None if rows is None else new.score(rows, record.layout.env_name)
+    update = Update(record, rows, unlabeled, found, known, own, changes)
+    saved["short_summary"] = adapted_summary(update, full=False)
+    saved["full_summary"] = adapted_summary(update, full=True)
     return new
 
 
-def _errors(contrasts: Floats, own: Adaptation) -> Floats:
-    return np.sqrt(np.einsum("ij,ij->i", contrasts @ own.covariance, contrasts))
+def _check_one_environment(
+    record: Record, rows: Labelled | None, unlabeled: Labelled | None
+) -> None:
+    parts = [part for part in (rows, unlabeled) if part is not None and part.names_environments]
+    labels = dict.fromkeys(label for part in parts for label in part.env_labels)
+    if len(labels) > 1:
+        raise ValueError(
+            f"adapt is for one environment, but the rows come from {listing(labels)}. "
+            "Adapt to each group of rows in turn or, to treat them as one, drop "
+            f"{record.layout.env_name!r} from them."
+        )
 
 
-def _summary(
-    record: Record, known: Heterogeneity, own: Adaptation, slopes: pd.DataFrame, shown: int
-) -> Summary:
-    def cells(change: float, error: float) -> list[str]:
-        sure = special.ndtr(abs(change) / error) if error else np.nan
-        return [
-            number(change, 3),
-            number(error, 3),
-            ">99%" if sure > 0.99 else fixed(100 * sure, 0) + "%" * bool(error),
-        ]
-
-    contrasts = np.array([own.mean, np.append(0, known.strength)])
-    names = [
-        "Level: the average prediction for these rows",
-        "Strength: the spread of predictions, as a share of itself",
-    ]
-    overall = [
-        [name, *cells(*pair)]
-        for name, *pair in zip(names, contrasts @ own.change, _errors(contrasts, own), strict=True)
-    ]
-    z = (slopes["change"] / slopes["std_err"]).abs()
-    slopes = slopes.iloc[np.argsort(-z.to_numpy(), kind="stable")]
-    rows = [
-        [name, number(before), number(after), *cells(change, error)]
-        for name, before, after, change, error in slopes.head(shown).itertuples()
-    ]
-    moved = ["the level"] * bool(
-        abs(own.mean @ own.change) > 2 * _errors(contrasts, own)[0]
-    ) + list(z.index[z > 2])
-    scale, missing = (
-        SCALES[record.layout.family],
-        f" ({record.n_missing:,} dropped as missing)" * bool(record.n_missing),
+def _start(record: Record, found: Corrected | None) -> _Start:
+    """Start from the fit itself or, if unlabelled rows have corrected its proxies, from that."""
+    if found is None:
+        known = record.differences_among_environments
+        return _Start(np.append(*record.rule), known, np.zeros((1 + len(known.columns), 0)))
+    known = record.baseline.differences
+    # The proxies remove part of the noise, and the same part of any error in the other slopes.
+    known = replace(
+        known,
+        dispersion=known.dispersion * found.share_left,
+        within=known.within * found.share_left,
     )
-    opening = [
-        [
-            "Fit:",
-            f"ADAPTED. The model for {record.layout.response}, updated on "
-            f"{counted(record.nobs, 'row')}{missing} from one new environment. How "
-            f"{known.n_envs:,} training environments differ set how far it could move.",
-        ],
-        [
-            "Moved:",
-            f"Clearly: {name_list(moved, 70)}."
-            if moved
-            else "Nothing clearly; the changes below are best guesses.",
-        ],
-        [
-            "Next:",
-            "Use it in that environment only, and judge it by evaluate() on other rows from there.",
-        ],
-    ]
-    header = ["change", "std err", "sure of sign"]
-    note = (
-        "std err is the posterior's. Slopes also move towards their values within the training "
-        "environments, which are taken as known. Those that were 0 may now be used."
-    )
-    return Summary(
-        "Adapted regression results",
-        [
-            Table("", [], opening, "ll"),
-            Table(
-                "Overall" + f" ({scale})" * bool(scale),
-                ["", *header],
-                overall[: 1 + known.used.any()],
-                "lrrr",
-            ),
-            Table(
-                "Slopes, the surest change first",
-                ["column", "before", "after", *header],
-                rows,
-                "lrrrrr",
-                [*more(len(slopes) - len(rows), ".summary_frame()"), note],
-            ),
-        ],
+    doubt = np.linalg.solve(known.to_data(), found.doubt[np.append(0, 1 + known.columns)])
+    return _Start(found.params, known, doubt)
+
+
+def _without_labels(start: _Start, unlabeled: Labelled) -> Adaptation:
+    """Return the prior: all that is unknown of any new environment, and the doubt of the links."""
+    known, sample = start.known, unlabeled.sample
+    return Adaptation(
+        change=np.zeros(len(start.doubt)),
+        covariance=known.covariance_in_a_new_environment() + start.doubt @ start.doubt.T,
+        dispersion=known.dispersion,
+        mean=np.average(known.table(sample.X), axis=0, weights=sample.row_weights),
+        rows=0.0,
     )

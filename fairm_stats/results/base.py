@@ -150,7 +150,7 @@ class Predictor:
         """
         record = self._record
         known = record.moments_by_environment
-        rows = record.encoder.labelled(exog, grouped=False, outcomes=False)
+        rows = record.encoder.labelled(exog, grouped=False, outcomes=False, offsets=False)
         return shift_table(record.layout, known, rows, record.selected)
 
     def evaluate(
@@ -188,6 +188,8 @@ class Predictor:
         """
         given = {"weights": weights, "offset": offset, "exposure": exposure, "cluster": cluster}
         if data is None and all(value is None for value in (env, *given.values())):
+            if self._record.training_scores is None:
+                raise ValueError("This model was adapted without outcomes. Pass labelled data.")
             return self._record.training_scores.copy()
         return self._record.score(
             self._record.rows(data, env, "evaluate", **given), self._group_name(env)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from fairm_stats.diagnostics.inference import FEW_EVENTS, FEW_ROWS, SEPARATED, SINGLE_CLUSTERS
@@ -14,6 +15,7 @@ from fairm_stats.results.adapted import AdaptedResults, adapted_record
 from fairm_stats.results.base import Predictor
 from fairm_stats.results.record import Record
 from fairm_stats.results.tables import coefficients
+from fairm_stats.results.unlabeled import check_unlabeled, read_unlabeled
 from fairm_stats.results.validation import ValidationResults, validate
 from fairm_stats.wording import listing
 
@@ -176,13 +178,18 @@ class Results(Predictor):
         table = self.summary_frame(alpha).loc[self.selected]
         return plots.coefficients(table, alpha, self._record.layout.family, ax)
 
-    def validate(self, *, max_fits: int = 30, progress: bool = False) -> ValidationResults:
+    def validate(
+        self, *, unlabeled: bool = False, max_fits: int = 30, progress: bool = False
+    ) -> ValidationResults:
         """Leave out each environment, repeat the whole fit, and score it on the one left out.
 
         Knots and scales are learned anew each time. Factor levels come from all rows.
 
         Parameters
         ----------
+        unlabeled : bool, default False
+            Adapt each refit to the predictors of the environment left out, as
+            ``adapt(unlabeled=...)`` does, and compare it with the same refit unadapted.
         max_fits : int, default 30
             With more environments than this, they are left out in this many groups.
         progress : bool, default False
@@ -193,41 +200,56 @@ class Results(Predictor):
         ValidationResults
             The scores, their summary and the held-out predictions.
         """
-        return validate(self._record, max_fits, progress)
+        return validate(self._record, unlabeled, max_fits, progress)
 
     def adapt(
         self,
-        rows: Any,
+        rows: Any = None,
         *,
+        unlabeled: Any = None,
         weights: Any = None,
         offset: Any = None,
         exposure: Any = None,
         cluster: Any = None,
     ) -> AdaptedResults:
-        """Update the fit for one new environment, on labelled rows from it.
+        """Update the fit for one new environment, on rows from it with or without outcomes.
 
-        The level, the strength of the predictions and each slope move as far as the rows and the
-        differences among the training environments warrant. This fit is unchanged.
+        Unlabelled rows reveal how each proxy is linked to the response there, and so what weight
+        it deserves. Labelled rows then move the level, the strength of the predictions and each
+        slope, as far as they and the differences among the training environments warrant. This
+        fit is unchanged.
 
         Parameters
         ----------
-        rows : DataFrame
+        rows : DataFrame, optional
             The response and the predictors, from one row up. For a model fitted on arrays, the
             pair ``(endog, exog)``.
+        unlabeled : DataFrame, optional
+            The predictors, as in `predict` but in memory; a response among them is not read. For
+            FAIRM results of a Gaussian or binary response.
         weights, offset, exposure, cluster : str or array, optional
-            As in `evaluate`.
+            As in `evaluate`. With both kinds of rows, a column's name or one number is for both,
+            and an array is for `rows`.
 
         Returns
         -------
         AdaptedResults
             The updated rule.
         """
-        if rows is None:
-            raise TypeError("adapt needs labelled rows from the new environment.")
-        known = self._record.differences_among_environments
+        record = self._record
+        if rows is None and unlabeled is None:
+            raise TypeError("adapt needs labelled rows from the new environment, or unlabeled=.")
+        if unlabeled is not None:
+            check_unlabeled(record)
+        if record.old_format == 1:
+            raise record.needs_refit("differences among environments")
         given = {"weights": weights, "offset": offset, "exposure": exposure, "cluster": cluster}
-        labelled = self._record.rows(rows, None, "adapt", grouped=False, **given)
-        return AdaptedResults(adapted_record(self._record, known, labelled))
+        if rows is not None:
+            rows = record.rows(rows, None, "adapt", grouped=False, **given)
+            given = {role: value for role, value in given.items() if np.ndim(value) == 0}
+        if unlabeled is not None:
+            unlabeled = read_unlabeled(record, unlabeled, given)
+        return AdaptedResults(adapted_record(record, rows, unlabeled))
 
     def remove_data(self) -> None:
         """Drop the training rows. What remains is what `save` would write."""

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fairm_stats.lasso.families import POISSON
 from fairm_stats.report.layout import Table
 from fairm_stats.results.proxies import with_labels
 from fairm_stats.results.record import Record, Training
@@ -177,4 +178,7 @@ def _next(record: Record) -> str:
         )
     if not record.training or not hasattr(record.training.design, "sample"):
         check = "Score it on a sample of new data with evaluate()"
-    return f"{check}. In a new one, use check_shift(), and adapt() on a few labelled rows."
+    rows = "a few labelled rows"
+    if record.proxy_model is not None and record.family is not POISSON:
+        rows = f"its unlabeled= predictors or on {rows}"
+    return f"{check}. In a new one, use check_shift(), and adapt() on {rows}."

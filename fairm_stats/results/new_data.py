@@ -34,8 +34,9 @@ class PredictionResults:
         self.predicted_mean = pd.Series(mean, index)
         self.se_mean = pd.Series(self._error * record.family.variance(mean), index)
         self.note = f"The intervals rest on how {known.n_envs:,} training environments differ"
-        self.note += "." if own is None else f", and on {record.nobs:,} row(s) from this one."
-        if own is None and known.n_envs < _FEW_ENVIRONMENTS:
+        labelled = own is not None and own.rows > 0
+        self.note += f", and on {record.nobs:,} row(s) from this one." if labelled else "."
+        if not labelled and known.n_envs < _FEW_ENVIRONMENTS:
             self.note += (
                 " So few say little about the next, which may lie well outside them. "
                 "Use adapt() on labelled rows from it."

@@ -24,7 +24,7 @@ from fairm_stats.formula.build import Design
 from fairm_stats.formula.encoder import Encoder, Labelled, Layout
 from fairm_stats.formula.partitioned import Partitioned, in_memory
 from fairm_stats.frames.table import is_dask_frame
-from fairm_stats.lasso.families import FAMILIES, Family
+from fairm_stats.lasso.families import FAMILIES, POISSON, Family
 from fairm_stats.lasso.path import Fit
 from fairm_stats.methods.auto import alternatives
 from fairm_stats.methods.proxies import proxies_of
@@ -33,6 +33,7 @@ from fairm_stats.methods.tradeoff import Tradeoff
 from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.results import tables
 from fairm_stats.results.proxies import proxy_table
+from fairm_stats.transfer.baseline import Baseline, baseline
 from fairm_stats.transfer.rehearsal import Heterogeneity, rehearse
 from fairm_stats.transfer.shift import Benchmarks, benchmarks
 
@@ -92,9 +93,10 @@ class Record:
 
     def needs_refit(self, lacking: str) -> ValueError:
         """Make the error for what an old file does not hold."""
+        saved = f"in format {self.old_format}" if self.old_format else "by an earlier version"
         return ValueError(
-            f"This model was saved in format {self.old_format}, which lacks the {lacking}. To get "
-            "that, refit the model with this release and save it again."
+            f"This model was saved {saved}, which lacks the {lacking}. To get that, refit the "
+            "model with this release and save it again."
         )
 
     @property
@@ -271,8 +273,17 @@ class Record:
     @_derived
     def moments_of_unused_terms(self, training: Training) -> Benchmarks:
         """The same for the other columns that adapting may take into use."""
-        columns = np.setdiff1d(
-            self.differences_among_environments.columns, self.moments_by_environment.columns
-        )
+        columns = self.differences_among_environments.columns
+        if self.is_fairm and self.baseline is not None:
+            columns = np.append(columns, self.baseline.differences.columns)
+        columns = np.setdiff1d(columns, self.moments_by_environment.columns)
         problem = training.problem
         return benchmarks(problem.lasso.moments, problem.terms, training.fit, columns)
+
+    @_derived
+    def baseline(self, training: Any) -> Baseline | None:
+        """What adapting without outcomes needs; None without proxies, and for counts."""
+        if self.proxy_model is None or self.family is POISSON:
+            return None
+        problem, allowed = training.problem, training.selection.winner.terms
+        return baseline(problem.lasso, problem.terms, training.fit, allowed, self.proxy_model)

@@ -22,6 +22,7 @@ from fairm_stats.report.layout import Summary, Table
 from fairm_stats.results.record import Record
 from fairm_stats.results.summary import summarise
 from fairm_stats.transfer.adaptation import Adaptation
+from fairm_stats.transfer.baseline import Baseline
 from fairm_stats.transfer.rehearsal import Heterogeneity
 from fairm_stats.transfer.shift import Benchmarks
 
@@ -35,6 +36,7 @@ _SUMMARIES = {"short_summary": False, "full_summary": True}
 _SCREEN = ("screening", "candidates", "rates", "diversity", "inference")
 _TRANSFER = ("differences_among_environments", "moments_by_environment")
 _INFERENCE = ("inference", "covariance_matrix", "degrees_of_freedom")
+_PROXIES = ("proxies", "proxy_model", "baseline")
 _ADDED_IN_FORMAT: dict[int, dict[str, tuple[str, ...]]] = {
     1: {"fairm": _SCREEN},
     2: {
@@ -43,7 +45,7 @@ _ADDED_IN_FORMAT: dict[int, dict[str, tuple[str, ...]]] = {
         "adapted": ("changes", "adaptation", *_TRANSFER),
     },
     3: {
-        "fairm": ("proxies", "proxy_model", "degrees_of_freedom", "moments_of_unused_terms"),
+        "fairm": (*_PROXIES, "degrees_of_freedom", "moments_of_unused_terms"),
         "rival": ("degrees_of_freedom", "moments_of_unused_terms"),
     },
 }
@@ -52,6 +54,7 @@ _CLASSES = {
     "benchmarks": Benchmarks,
     "adaptation": Adaptation,
     "proxy model": ProxyModel,
+    "baseline": Baseline,
     "freedom": Freedom,
     "geometry": Geometry,
 }
@@ -149,6 +152,8 @@ def _record(document: dict[str, Any], path: str | os.PathLike[str]) -> Record:
     if version == 1 and kind == "fairm":
         results["stability"] = _stability_in_format_1(results)
         names.append("stability")
+    if "baseline" in names and "baseline" not in results:  # only `adapt(unlabeled=)` needs it
+        names.remove("baseline")
     return Record(
         encoder=state.restore(document["model"]["encoder"]),
         n_missing=document["model"]["n_missing"],

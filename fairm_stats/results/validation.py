@@ -12,14 +12,16 @@ import pandas as pd
 from fairm_stats._typing import Floats
 from fairm_stats.diagnostics.scores import groups
 from fairm_stats.formula.encoder import Labelled
+from fairm_stats.moments.sample import Sample
 from fairm_stats.report import forest
 from fairm_stats.report.layout import Summary, Table
 from fairm_stats.results import tables
 from fairm_stats.results.record import Record
 from fairm_stats.results.refits import refits
 from fairm_stats.results.summary import more
+from fairm_stats.results.unlabeled import check_unlabeled, without_outcomes
 from fairm_stats.transfer import meta
-from fairm_stats.transfer.overall import overall
+from fairm_stats.transfer.overall import DIFFERENCES, overall
 from fairm_stats.wording import counted, listing, number
 
 if TYPE_CHECKING:
@@ -37,26 +39,55 @@ _LABELS = {
     "rsquared": "R-squared",
     "pooled_risk": "pooled Lasso's mean squared error",
     "risk_difference": "this fit's less the pooled Lasso's",
+    "unadapted_risk": "unadapted fit's mean squared error",
+    "adapting_difference": "this fit's less the unadapted one's",
 }
-_IDEALS = {"calibration_intercept": 0, "calibration_slope": 1, "risk_difference": 0, "bias": 0}
+_IDEALS = {"calibration_intercept": 0, "calibration_slope": 1, "bias": 0}
+_IDEALS |= dict.fromkeys(DIFFERENCES, 0)
+# For each fit that the predictions are compared with, the names of its risk and of the difference.
+_COMPARED = {
+    "pooled": ("pooled_risk", "risk_difference"),
+    "unadapted": ("unadapted_risk", "adapting_difference"),
+}
 
 
-def validate(record: Record, max_fits: int, progress: bool) -> ValidationResults:
+def validate(record: Record, unlabeled: bool, max_fits: int, progress: bool) -> ValidationResults:
     """Repeat a fit, and the pooled Lasso, without each environment."""
     if not isinstance(max_fits, Integral) or max_fits < 2:
         raise ValueError(f"max_fits must be a whole number from 2 up, not {max_fits!r}.")
+    if not isinstance(unlabeled, bool | np.bool_):
+        raise TypeError("validate takes unlabeled=True or False. Pass rows to adapt(unlabeled=).")
+    if unlabeled:
+        check_unlabeled(record)
     design = record.design("validate")
     assert record.training is not None
     count, kinds = min(len(design.sizes), int(max_fits)), Counter[str]()
     methods = list(dict.fromkeys([record.method, "erm"]))
     etas = {method: np.empty(len(design.index)) for method in methods}
+    adapted = np.empty(len(design.index))
     for out, held_out, fits in refits(design, record.training.refit, methods, count, progress):
         for method, fit in fits.items():
             etas[method][out] = held_out.linear_predictor(*fit.rule)
+        if unlabeled:
+            adapted[out] = _adapted_in_each(fits[record.method], held_out)
         if fits[record.method].is_fairm:
             kinds[fits[record.method].stability] += 1
     rows = record.rows(None, None, "validate")
-    return ValidationResults(record, rows, etas[record.method], etas["erm"], count, kinds)
+    eta, others = etas[record.method], {"pooled": etas["erm"]}
+    if unlabeled:
+        eta, others["unadapted"] = adapted, eta
+    return ValidationResults(record, rows, eta, others, count, kinds)
+
+
+def _adapted_in_each(fit: Record, held_out: Sample) -> Floats:
+    """Return the linear predictor, with the fit adapted to each environment's predictors."""
+    eta = held_out.linear_predictor(*fit.rule)
+    for env in np.unique(held_out.env) if fit.is_fairm else ():
+        own = held_out.env == env
+        site = held_out.take(own)
+        if (found := without_outcomes(fit, site)) is not None:
+            eta[own] = site.linear_predictor(found.params[0], found.params[1:])
+    return eta
 
 
 class ValidationResults:
@@ -66,7 +97,9 @@ class ValidationResults:
     ----------
     scores : DataFrame
         A row per environment: the columns of ``evaluate``, ``pooled_risk``, and
-        ``risk_difference``, which is ``risk`` less that. Each has its standard error in ``_se``.
+        ``risk_difference``, which is ``risk`` less that. With `unlabeled`, ``unadapted_risk`` and
+        ``adapting_difference`` do the same for the refit before it was adapted. Each has its
+        standard error in ``_se``.
     overall : DataFrame
         A row per score: the random-effects ``estimate``, its 95% interval from ``ci_lower`` to
         ``ci_upper``, the 95% prediction interval for the next environment from ``pi_lower`` to
@@ -81,7 +114,7 @@ class ValidationResults:
         record: Record,
         rows: Labelled,
         eta: Floats,
-        pooled: Floats,
+        others: dict[str, Floats],
         count: int,
         kinds: Counter[str],
     ) -> None:
@@ -94,11 +127,13 @@ class ValidationResults:
         )
         self.predictions = pd.Series(family.mean(eta), rows.index.copy())
         self.scores = tables.scores(rows, eta, family, record.layout.env_name, errors=True)
-        own, other = ((y - family.mean(values)) ** 2 for values in (eta, pooled))
-        for name, losses in (("pooled_risk", other), ("risk_difference", own - other)):
-            self.scores[[name, f"{name}_se"]] = [
-                part.mean(part.eta) for part in groups(rows.sample, losses)
-            ]
+        own = (y - family.mean(eta)) ** 2
+        for fit, other_eta in others.items():
+            other = (y - family.mean(other_eta)) ** 2
+            for name, losses in zip(_COMPARED[fit], (other, own - other), strict=True):
+                self.scores[[name, f"{name}_se"]] = [
+                    part.mean(part.eta) for part in groups(rows.sample, losses)
+                ]
         pairs = {
             name: (self.scores[name].to_numpy(), self.scores[f"{name}_se"].to_numpy())
             for name in _LABELS
@@ -137,7 +172,7 @@ class ValidationResults:
         ]
         notes = [
             "The calibration intercept is ideally 0 and the slope 1; a slope below 1 means that "
-            "predictions are too extreme. The last row is a plain mean."
+            "predictions are too extreme. A difference between fits is a plain mean."
         ]
         if len(self.scores) < 5:
             notes.append(
@@ -145,6 +180,7 @@ class ValidationResults:
             )
         header = ["score", "average", "95% interval", "next environment, 95%", "from"]
         names = ["risk", "calibration_intercept", "calibration_slope", self._discrimination]
+        compared = ["pooled_risk", "unadapted_risk"] if self._adapted else ["pooled_risk"]
         shown = (
             self.scores
             if full or len(self.scores) <= _SHOWN
@@ -158,7 +194,7 @@ class ValidationResults:
                     f"{number(row[n], 3)} ({number(row[n + '_se'], 2)})".removesuffix(" ()")
                     for n in names
                 ),
-                number(row["pooled_risk"], 3),
+                *(number(row[name], 3) for name in compared),
             ]
             for label, row in shown.iterrows()
         ]
@@ -169,7 +205,7 @@ class ValidationResults:
             "cal. intercept",
             "cal. slope",
             _LABELS[names[-1]],
-            "pooled MSE",
+            *(name.replace("_risk", " MSE") for name in compared),
         ]
         return Summary(
             f"Validation of the model for {self._layout.response}",
@@ -182,11 +218,15 @@ class ValidationResults:
                     "Each environment when left out (standard errors)",
                     each,
                     rows,
-                    "lrrrrrr",
+                    "l" + "r" * (len(each) - 1),
                     more(len(self.scores) - len(rows), ".scores", " of lower risk"),
                 ),
             ],
         )
+
+    @property
+    def _adapted(self) -> bool:
+        return "unadapted_risk" in self.scores
 
     @property
     def _discrimination(self) -> str:
@@ -205,28 +245,41 @@ class ValidationResults:
             else f"The {total:,} environments were left out in {self._count:,} groups"
         )
         kinds = ", ".join(f"{count:,} {kind}" for kind, count in self._kinds.most_common())
-        return (
-            f"{text}, and the whole fit repeated."
-            + f" Of the {counted(self._count, 'refit')}: {kinds}." * bool(kinds)
-        )
+        text += ", and the whole fit repeated."
+        if kinds:
+            text += f" Of the {counted(self._count, 'refit')}: {kinds}."
+        if self._adapted:
+            text += " Each was adapted to the unlabelled predictors of the environment left out."
+        return text
 
     def _result(self) -> str:
-        best, gap = self.overall.loc[self._discrimination], self.overall.loc["risk_difference"]
+        best = self.overall.loc[self._discrimination]
         text = (
             f"Expect an {_LABELS[self._discrimination]} of about {number(best['estimate'], 2)} in "
             f"a new environment, and between {number(best['pi_lower'], 2)} and "
             f"{number(best['pi_upper'], 2)}. " * bool(best["environments"] > 1)
         )
-        if not self.scores["risk_difference"].any():
-            return text + "Every refit was the pooled Lasso."
-        verdict = (
-            "lower than"
-            if gap["ci_upper"] < 0
-            else "higher than"
-            if gap["ci_lower"] > 0
-            else "not clearly different from"
+        if self.scores["risk_difference"].any():
+            text += f"Its error is {self._verdict('risk_difference')} the pooled Lasso's."
+        else:
+            text += "Every refit was the pooled Lasso."
+        if not self._adapted:
+            return text
+        differences = self.scores["adapting_difference"]
+        if not differences.any():
+            return f"{text} Adapting changed nothing, as no refit had a proxy to weigh."
+        return (
+            f"{text} Adapting lowered it in {(differences < 0).sum():,} of "
+            f"{counted(len(differences), 'environment')} and raised it in "
+            f"{(differences > 0).sum():,}; on average it is "
+            f"{self._verdict('adapting_difference')} the unadapted fit's."
         )
-        return f"{text}Its error is {verdict} the pooled Lasso's."
+
+    def _verdict(self, difference: str) -> str:
+        gap = self.overall.loc[difference]
+        if gap["ci_upper"] < 0:
+            return "lower than"
+        return "higher than" if gap["ci_lower"] > 0 else "not clearly different from"
 
     def plot_forest(self, score: str | None = None, *, ax: Axes | None = None) -> Figure:
         """Plot a score in each environment, with its summary and prediction interval.
@@ -246,11 +299,7 @@ class ValidationResults:
         values = self.scores[score]
         limits = meta.intervals(score, values.to_numpy(), self.scores[f"{score}_se"].to_numpy())
         pooled = self.scores["pooled_risk"] if score == "risk" and self._method != "erm" else None
-        label = (
-            _LABELS[score]
-            if score != "risk_difference"
-            else "mean squared error less the pooled Lasso's"
-        )
+        label = _LABELS[score].replace("this fit's", _LABELS["risk"])
         return forest.forest(
             values, limits, self.overall.loc[score], pooled, label, _IDEALS.get(score), ax
         )

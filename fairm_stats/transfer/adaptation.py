@@ -20,7 +20,8 @@ _HALF_WAY = 2  # rows at which half of the move to the slopes within environment
 class Adaptation:
     """The posterior of a new environment's departure, on `Heterogeneity.table`.
 
-    `mean` holds the means of that table in the new rows, and `rows` their effective number.
+    `mean` holds the means of that table in the new rows, and `rows` the effective number of those
+    that have outcomes.
     """
 
     change: Floats
@@ -30,8 +31,13 @@ class Adaptation:
     rows: float
 
 
-def adapt(known: Heterogeneity, sample: Sample, eta: Floats, family: Family) -> Adaptation:
-    """Return the posterior mode and covariance, given the fit's predictor `eta` for the rows."""
+def adapt(
+    known: Heterogeneity, sample: Sample, eta: Floats, family: Family, doubt: Floats
+) -> Adaptation:
+    """Return the posterior mode and covariance, given the fit's predictor `eta` for the rows.
+
+    `doubt` is a root of any further prior covariance of the coefficients.
+    """
     table, y = known.table(sample.X), sample.y
     unit = clusters.units(sample.cluster, sample.env)
     weights = clusters.independent(sample.row_weights, unit, known.correlation)
@@ -46,6 +52,7 @@ def adapt(known: Heterogeneity, sample: Sample, eta: Floats, family: Family) -> 
     root = known.prior_root(evidence(own, dispersion, known.unit, known.direction, known.used))
     if family is POISSON:  # slopes that a few rows suggest can multiply an extreme row's count
         root[:, 1:] *= n / (n + _HALF_WAY_FOR_COUNTS)
+    root = np.column_stack([root, doubt])
     z = table @ root
     b, eta = fit_glm(z, y, eta, weights / dispersion, family, precision=1.0)
     information = (z.T * weights * family.variance(family.mean(eta)) / dispersion) @ z

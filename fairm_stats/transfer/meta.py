@@ -19,7 +19,7 @@ class Scale(NamedTuple):
 
 def scale_of(name: str) -> Scale:
     """Return the working scale of a score."""
-    if name in ("risk", "pooled_risk", "log_loss", "deviance"):
+    if name in ("risk", "pooled_risk", "unadapted_risk", "log_loss", "deviance"):
         return Scale(np.log, np.exp, lambda x: 1 / x)
     if name == "auc":
         return Scale(special.logit, special.expit, lambda x: 1 / (x * (1 - x)))

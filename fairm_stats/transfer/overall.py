@@ -18,6 +18,7 @@ from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.moments.clusters import effective_rows
 from fairm_stats.transfer import meta
 
+DIFFERENCES = ("risk_difference", "adapting_difference")  # between two fits, on the same rows
 _FEW_EVENTS = 10  # expected
 _FEW_ROWS = 30
 
@@ -46,7 +47,7 @@ def overall(
 
     found = {}
     for name, (values, errors) in scores.items():
-        if name == "risk_difference":
+        if name in DIFFERENCES:
             found[name] = meta.mean_difference(values, errors)
         elif name in steps:
             stepped = small | np.isnan(values)

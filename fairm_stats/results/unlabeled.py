@@ -1,0 +1,43 @@
+"""Which fits can be adapted without outcomes, and the step itself."""
+
+from typing import Any
+
+from fairm_stats.formula.encoder import Labelled
+from fairm_stats.lasso.families import BINOMIAL, POISSON
+from fairm_stats.moments.sample import Sample
+from fairm_stats.results.record import Record
+from fairm_stats.transfer.unlabeled import Corrected, corrected
+
+
+def check_unlabeled(record: Record) -> None:
+    """Say why a fit cannot use unlabelled rows, if it cannot."""
+    if not record.is_fairm:
+        raise ValueError(
+            f"unlabeled needs the proxies that fairm() finds, and {record.method} has none. Fit "
+            "with fairm(), where shift=1 gives the pooled Lasso, or adapt on labelled rows."
+        )
+    if record.family is POISSON:
+        raise ValueError(
+            "unlabeled is not offered for counts (family='poisson'): a proxy's extreme values "
+            "multiply the predicted count, and on real tables that raised the error. Adapt on "
+            "labelled rows."
+        )
+    if record.training is None and "baseline" not in record.saved:
+        raise record.needs_refit("model that adapting without outcomes needs")
+
+
+def read_unlabeled(record: Record, data: Any, given: dict[str, Any]) -> Labelled:
+    """Read the predictors, and an offset only if a probability depends on it."""
+    if isinstance(data, bool | tuple):
+        raise TypeError(
+            f"unlabeled takes the new environment's predictors, as predict() does, not a "
+            f"{type(data).__name__}."
+        )
+    offsets = record.family is BINOMIAL
+    return record.rows(data, None, "adapt", grouped=False, outcomes=False, offsets=offsets, **given)
+
+
+def without_outcomes(record: Record, sample: Sample) -> Corrected | None:
+    """Correct a fit's proxies for the predictors of one environment; None if it has no proxies."""
+    base = record.baseline
+    return None if base is None else corrected(base, sample, record.family)
