@@ -16,7 +16,7 @@ import jupytext
 import matplotlib.pyplot as plt
 
 HERE = Path(__file__).parent
-NAMES = ["quickstart", "multi_site", "groups", "color_mnist", "simulations"]
+NAMES = ["quickstart", "shortcut", "multi_site", "groups", "color_mnist", "simulations"]
 
 
 def render(name: str, folder: Path) -> None:
