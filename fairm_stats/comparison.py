@@ -81,7 +81,7 @@ def compare(
     if any(value is not None for value in (data, env, *given.values())):
         rows = _new_rows(own, data, env, **given)
     else:
-        scores = {name: each.training_scores for name, each in own.items() if not _has_rows(each)}
+        scores = {name: results[name].evaluate() for name in own if not _has_rows(own[name])}
         rows = _training_rows({name: record for name, record in own.items() if _has_rows(record)})
         if scores and not _own_scores_compare(list(own.values())):
             warn(

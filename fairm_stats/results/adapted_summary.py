@@ -7,8 +7,9 @@ import pandas as pd
 from scipy import special
 
 from fairm_stats.formula.encoder import Labelled
+from fairm_stats.lasso.families import GAUSSIAN
 from fairm_stats.report.layout import Summary, Table
-from fairm_stats.results.links_here import ASSUMPTION, describe_links
+from fairm_stats.results.links_here import describe_links
 from fairm_stats.results.record import Record
 from fairm_stats.results.summary import SCALES, more
 from fairm_stats.transfer.adaptation import Adaptation
@@ -40,25 +41,31 @@ def adapted_summary(update: Update, full: bool) -> Summary:
         lines, links = describe_links(update.original, update.corrected, full)
         opening += lines
         tables.append(links)
-        if update.rows is None:
-            opening.append(["Assumes:", ASSUMPTION.format(y=update.original.layout.response)])
-        else:
-            opening.append(["Assumes:", _FIRST_STEP_ASSUMES])
+        opening.append(["Assumes:", _assumptions(update)])
     elif update.unlabeled is not None:
         opening.append(["Proxies:", _no_proxies(update)])
     if update.rows is not None:
         opening.append(["Moved:", _moved(update)])
         tables.append(_overall(update))
-    if update.rows is not None or len(_by_sureness(update)):
+    if update.rows is not None or len(_free_slopes(update)):
         tables.append(_slopes(update, full))
     opening.append(["Next:", _next(update)])
     return Summary("Adapted regression results", [Table("", [], opening, "ll"), *tables])
 
 
-_FIRST_STEP_ASSUMES = (
-    "The links assume that the other predictors work here as they did in training, which cannot "
-    "be checked without outcomes. The labelled rows mend that as far as they can."
-)
+def _assumptions(update: Update) -> str:
+    encoder, y = update.original.encoder, update.original.layout.response
+    text = (
+        "The other predictors work here as they did in training. That cannot be checked without "
+        f"outcomes. If their effect on {y} has changed, the links are misread, and "
+    )
+    text += "the error can rise." if update.rows is None else "the labelled rows must mend that."
+    if update.original.family is GAUSSIAN and (encoder.offsets or "offset" in encoder.roles):
+        text += (
+            f" The proxies must also reflect {y} less its offset. If they reflect all of it, make "
+            "the offset a predictor in keep=."
+        )
+    return text
 
 
 def _rows(part: Labelled, noun: str) -> str:
@@ -112,18 +119,17 @@ def _level_and_strength(update: Update) -> list[tuple[float, float]]:
     return [(c @ own.change, np.sqrt(c @ own.covariance @ c)) for c in contrasts]
 
 
-def _by_sureness(update: Update) -> pd.DataFrame:
+def _free_slopes(update: Update) -> pd.DataFrame:
     """Return the slopes that could change, with the change over its error as ``z``."""
     slopes = update.changes.iloc[1 + update.known.columns]
     if update.rows is None:
         slopes = slopes[slopes["change"] != 0]
-    slopes = slopes.assign(z=(slopes["change"] / slopes["std_err"]).abs())
-    return slopes.iloc[np.argsort(-slopes["z"].to_numpy(), kind="stable")]
+    return slopes.assign(z=(slopes["change"] / slopes["std_err"]).abs())
 
 
 def _moved(update: Update) -> str:
     (level, error), _ = _level_and_strength(update)
-    sureness = _by_sureness(update)["z"]
+    sureness = _free_slopes(update)["z"]
     moved = ["the level"] if abs(level) > _CLEAR * error else []
     moved += list(sureness.index[sureness > _CLEAR])
     if not moved:
@@ -151,7 +157,7 @@ def _overall(update: Update) -> Table:
 
 
 def _slopes(update: Update, full: bool) -> Table:
-    slopes = _by_sureness(update)
+    slopes = _free_slopes(update).sort_values("z", ascending=False, kind="stable")
     rows = [
         [str(row.Index), number(row.before), number(row.after), *_cells(row.change, row.std_err)]
         for row in (slopes if full else slopes.head(_SHOWN)).itertuples()

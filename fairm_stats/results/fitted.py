@@ -9,6 +9,7 @@ import pandas as pd
 
 from fairm_stats.diagnostics.inference import FEW_EVENTS, FEW_ROWS, SEPARATED, SINGLE_CLUSTERS
 from fairm_stats.exceptions import DataWarning, warn
+from fairm_stats.lasso.families import BINOMIAL
 from fairm_stats.report import plots
 from fairm_stats.results import storage
 from fairm_stats.results.adapted import AdaptedResults, adapted_record
@@ -246,6 +247,11 @@ class Results(Predictor):
         given = {"weights": weights, "offset": offset, "exposure": exposure, "cluster": cluster}
         if rows is not None:
             rows = record.rows(rows, None, "adapt", grouped=False, **given)
+            if unlabeled is not None and np.ndim(offset) and record.family is BINOMIAL:
+                raise ValueError(
+                    "Both rows and unlabeled need the offset, so it cannot be one array. Put it "
+                    "in a column of each, and pass that column's name."
+                )
             given = {role: value for role, value in given.items() if np.ndim(value) == 0}
         if unlabeled is not None:
             unlabeled = read_unlabeled(record, unlabeled, given)

@@ -9,13 +9,10 @@ from fairm_stats.results.summary import more
 from fairm_stats.transfer.unlabeled import Corrected
 from fairm_stats.wording import fixed, name_list, number
 
-ASSUMPTION = (
-    "The other predictors work here as they did in training. That cannot be checked without "
-    "outcomes. If their effect on {y} has changed, the links are misread, and the error can rise."
-)
 _SHOWN = 12  # proxies
 _CLEAR = 2  # standard errors
 _WEAK = 0.05  # the share of var(y) below which the other predictors are a poor instrument
+_FAINT = 0.2  # a link that matters little
 _NOTABLE = 0.05  # a change of level, in standard deviations of y
 
 
@@ -32,7 +29,7 @@ def describe_links(record: Record, found: Corrected, full: bool) -> tuple[list[l
     beyond = (links.mean + _CLEAR * errors < lowest) | (links.mean - _CLEAR * errors > highest)
     turned = outside & (links.mean * np.sign(model.mean_link) < -_CLEAR * errors)
     # From the rows alone, a link of the usual size could not be told from none.
-    usual_size = np.sqrt(model.mean_link**2 + model.link_variance)
+    usual_size = np.maximum(np.sqrt(model.mean_link**2 + model.link_variance), _FAINT)
     vague = links.varies & ~turned & (_CLEAR * np.sqrt(links.sampling_variance) > usual_size)
     notes = np.select(
         [~links.varies, turned, vague, beyond],
@@ -51,7 +48,7 @@ def describe_links(record: Record, found: Corrected, full: bool) -> tuple[list[l
     if vague.any():
         sentences.append(
             f"These rows say too little of the link of {listed(vague)}, so it is drawn towards the "
-            "training mean, which may be wrong here. Add rows."
+            "training mean, which may be wrong here. More rows may help."
         )
     if links.varies.any() and links.explained < _WEAK:
         sentences.append(

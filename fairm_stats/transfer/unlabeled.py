@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize, special
 
 from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.lasso.families import BINOMIAL, Family
@@ -85,12 +86,13 @@ def corrected(base: Baseline, sample: Sample, family: Family) -> Corrected:
 
     def params(gamma: Floats) -> Floats:
         slopes = _slopes(base, rows, family, gamma, links.variance)
-        mean = _mean_response(base, rows, family, gamma, links.variance)
+        level = rows.level + _change_of_level(base, rows, family, gamma, links.variance)
         eta = rows.sample.linear_predictor(0.0, slopes)
-        return np.append(family.level(np.full(len(eta), mean), eta, rows.shares), slopes)
+        return np.append(_intercept_for(level, eta, rows.shares, family), slopes)
 
     gamma, doubt = links.mean, links.variance
     steps = np.diag(np.sqrt(doubt))
+    level = rows.level + _change_of_level(base, rows, family, gamma, doubt)
     share_left = 1.0  # a logit keeps its full weight
     if family is not BINOMIAL:
         share_left -= (
@@ -100,7 +102,7 @@ def corrected(base: Baseline, sample: Sample, family: Family) -> Corrected:
         params=params(gamma),
         doubt=np.column_stack([(params(gamma + s) - params(gamma - s)) / 2 for s in steps]),
         share_left=float(share_left),
-        level=_mean_response(base, rows, family, gamma, doubt) - rows.mean_prediction,
+        level=float(family.mean(level) - family.mean(rows.level)),
         links=links,
     )
 
@@ -116,7 +118,7 @@ class _Rows:
     x_rest: Floats
     u: Floats
     y_hat: Floats
-    mean_prediction: float
+    level: Floats  # the link of the baseline's mean prediction
 
     @classmethod
     def of(cls, base: Baseline, sample: Sample, family: Family) -> "_Rows":
@@ -124,7 +126,7 @@ class _Rows:
             sample = replace(sample, offset=None)  # a linear model's y is taken less its offset
         z = (sample.X[:, base.columns] - base.centre[:-1]) / base.scale[:-1]
         x_proxies, x_rest = np.hsplit(z, [len(base.model.proxies)])
-        prediction = family.mean(sample.linear_predictor(base.intercept, base.slopes))
+        eta = sample.linear_predictor(base.intercept, base.slopes)
         shares = sample.row_weights / sample.row_weights.sum()
         return cls(
             sample=sample,
@@ -133,8 +135,8 @@ class _Rows:
             varies=np.ptp(x_proxies, axis=0) ** 2 > FLAT,
             x_rest=x_rest,
             u=x_proxies - x_rest @ base.model.kappa,
-            y_hat=(prediction - base.centre[-1]) / base.scale[-1],
-            mean_prediction=float(shares @ prediction),
+            y_hat=(family.mean(eta) - base.centre[-1]) / base.scale[-1],
+            level=_link_of_mean(eta, shares, family),
         )
 
     def centred(self, values: Floats) -> Floats:
@@ -211,10 +213,10 @@ def _slopes(base: Baseline, rows: _Rows, family: Family, gamma: Floats, doubt: F
     return slopes
 
 
-def _mean_response(
+def _change_of_level(
     base: Baseline, rows: _Rows, family: Family, gamma: Floats, doubt: Floats
-) -> float:
-    """Estimate the environment's mean of y: the baseline's, plus what the proxies' levels say.
+) -> Floats:
+    """Return what the proxies' levels add to the baseline's mean of y, on the link's scale.
 
     The rows' mean of r is mu_e + gamma d plus sampling error, where d, the mean of y - y_hat, has
     variance tau**2. A proxy whose level lies further out than all that allows is taken to be
@@ -229,7 +231,20 @@ def _mean_response(
     noise = of_sampling + np.diag(of_levels + of_links)
     excess = np.maximum(gap**2 - noise.diagonal() - base.tau2 * gamma**2, 0)
     d = _weights(rows, base.tau2, noise + np.diag(excess), gamma) @ gap * base.scale[-1]
+    return d / family.variance(base.centre[-1])
 
-    # d is added on the link's scale, so that a probability stays one.
-    per_unit_of_link = family.variance(base.centre[-1])
-    return float(family.mean(family.link(rows.mean_prediction) + d / per_unit_of_link))
+
+def _link_of_mean(eta: Floats, shares: Floats, family: Family) -> Floats:
+    """Return the link of the mean prediction. Logarithms keep a mean of nearly 1 apart from 1."""
+    if family is not BINOMIAL:
+        return shares @ eta
+    log_events = special.logsumexp(special.log_expit(eta), b=shares)
+    return log_events - special.logsumexp(special.log_expit(-eta), b=shares)
+
+
+def _intercept_for(level: Floats, eta: Floats, shares: Floats, family: Family) -> float:
+    """Return the intercept that brings the link of the mean prediction to `level`."""
+    if family is not BINOMIAL:
+        return float(level - shares @ eta)
+    low, high = level - eta.max() - 1, level - eta.min() + 1
+    return optimize.brentq(lambda a: _link_of_mean(a + eta, shares, family) - level, low, high)

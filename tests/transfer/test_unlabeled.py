@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
-from fairm_stats import FAIRM, FAIRMWarning, datasets, erm, fairm, load
+from fairm_stats import FAIRM, FAIRMWarning, compare, datasets, erm, fairm, load
 from fairm_stats.results.base import record_of
 from fairm_stats.results.unlabeled import without_outcomes
 from tests.helpers import hospitals, sites
@@ -93,6 +93,22 @@ def test_an_offset_is_respected(family):
     res = fairm("y ~ a + s", data, "e", family=family, offset="o", proxies="s")
     own = erm("y ~ a + s", rows, rows.index % 2, family=family, offset="o", alpha=0)
     assert risk(res.adapt(unlabeled=rows), rows) < 1.05 * risk(own, rows)
+
+
+def test_an_offset_gets_its_own_caveat_and_cannot_be_one_array_for_both_kinds():
+    rows = site(1, 50)
+    assert "less its offset" in words(fitted(offset="b").adapt(unlabeled=rows))
+    rows = site(1, 50, "binomial")
+    with pytest.raises(ValueError, match="cannot be one array"):
+        fitted(family="binomial").adapt(rows, unlabeled=rows, offset=np.zeros(50))
+
+
+@pytest.mark.parametrize("n", [1, 2, 500])
+@pytest.mark.parametrize("move", [-60, 60])
+def test_rows_that_are_all_but_certain_stay_so(n, move):
+    rows = site(-1, n, "binomial").eval(f"a = a + {move}")
+    eta = fitted(family="binomial").adapt(unlabeled=rows).predict(rows, which="linear")
+    assert (eta * np.sign(move) > 30).all()
 
 
 def test_the_links_error_is_its_sampling_error(res):
@@ -251,6 +267,8 @@ def test_the_response_is_never_read(res):
         assert words(adapted) == words(expected)
     with pytest.raises(ValueError, match="without outcomes"):
         expected.evaluate()
+    with pytest.raises(ValueError, match="without outcomes"):
+        compare({"before": res, "after": expected})
 
 
 def test_incomplete_rows_are_counted(res):
