@@ -17,13 +17,13 @@ from fairm_stats.diagnostics.freedom import Freedom, combined_df
 from fairm_stats.diagnostics.variances import Noise, Spread
 from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN
 from fairm_stats.lasso.glm import fit_glm
-from fairm_stats.lasso.lasso import Lasso
+from fairm_stats.lasso.lasso import ROWS_PER_COLUMN, Lasso
 from fairm_stats.lasso.newton import separating
-from fairm_stats.lasso.path import Fit
+from fairm_stats.lasso.path import Anchor, Fit
 from fairm_stats.lasso.solver import least_squares
-from fairm_stats.moments.sums import Y, group_rows
+from fairm_stats.moments.sums import Y, group_rows, group_sums
 
-_ROWS_PER_COLUMN = 10  # rows, or events, that make a column cheap to adjust for
+_ROUNDS = 2  # of choosing the columns that clearly matter, and refitting them
 _MAX_NEIGHBOURS = 20
 _BLOCK_CELLS = 2_000_000
 _RIDGE = 1e-11
@@ -79,7 +79,9 @@ def debias(lasso: Lasso, fit: Fit, columns: Ints, targets: Ints, joint: bool) ->
     df = combined_df(share, spread.df_robust, spread.df_between)
 
     reasons = {
-        FEW_EVENTS: np.full(len(scale), step.events < _FEWEST_EVENTS),
+        FEW_EVENTS: np.full(
+            len(scale), lasso.family is not GAUSSIAN and lasso.events < _FEWEST_EVENTS
+        ),
         SEPARATED: np.append(step.separated[0], step.separated[places]),
         COLLINEAR: ~np.concatenate(identified),
         FEW_ROWS: spread.rows < _FEWEST_ROWS,
@@ -119,34 +121,21 @@ def _unshrunk_step(lasso: Lasso, fit: Fit, columns: Ints) -> "_NewtonStep":
     In a linear model any point will do. Otherwise one step is too short, so the columns that
     clearly matter, or all if they are few, are first fitted by maximum likelihood.
     """
-    moments, family = lasso.moments, lasso.family
-    origin = moments.origin(columns, lasso.objective.intercept)
-    start = np.append(fit.intercept + origin @ fit.coef[columns], fit.coef[columns])
-    start[0] *= lasso.objective.intercept
-    base = np.append(
-        lasso.objective.intercept, (start[1:] != 0) | np.isin(columns, lasso.objective.kept)
-    )
-    events = min((moments.y != 0).sum(), (moments.y == 0).sum() if family is BINOMIAL else np.inf)
-    evidence = len(moments.y) if family is GAUSSIAN else events
-    few = (
-        len(columns) * _ROWS_PER_COLUMN <= evidence
-        or len(columns) <= _ROWS_PER_COLUMN
-        or lasso.objective.alpha == 0
-    )
-    base[1:] |= few and len(columns) < len(moments.y) / 2
-    if family is GAUSSIAN:
-        return _NewtonStep(lasso, columns, start, base, np.inf)
-    step, free = _NewtonStep(lasso, columns, start, base, events), base.copy()
-    for _ in range(1 if few else 2):
-        if not few:
-            z = step.directions(np.arange(1, len(base)))
-            clear = (step.start[1:] + step.residuals @ z) ** 2 > 2 * np.log(
-                len(base)
-            ) * _squared_lengths(z) * step.dispersion
-            free[1:] = clear & _squared_lengths(z).astype(bool) | np.isin(
-                columns, lasso.objective.kept
-            )
-            base |= free
+    start, few = lasso.coordinates(fit, columns), lasso.affords(columns)
+    kept = np.isin(columns, lasso.objective.kept)
+    base = np.append(lasso.objective.intercept, (start[1:] != 0) | kept)
+    if few and len(columns) < len(lasso.moments.y) / 2:
+        base[1:] = True
+    if few and fit.anchor is not None:  # the likelihood was maximised on all rows
+        return _NewtonStep(lasso, columns, fit.anchor.point, base, fit.anchor).checked(base)
+    step = _NewtonStep(lasso, columns, start, base, fit.anchor)
+    if lasso.family is GAUSSIAN:
+        return step
+    if few:
+        return step.refitted(base, base)
+    for _ in range(_ROUNDS):
+        free = np.append(lasso.objective.intercept, step.clearly_not_zero() | kept)
+        base = base | free
         step = step.refitted(free, base)
     return step
 
@@ -158,19 +147,14 @@ class _NewtonStep:
     """
 
     def __init__(
-        self, lasso: Lasso, columns: Ints, start: Floats, base: Mask, events: float
+        self, lasso: Lasso, columns: Ints, start: Floats, base: Mask, anchor: Anchor | None
     ) -> None:
         moments, family = lasso.moments, lasso.family
-        self.lasso, self.columns, self.start, self.in_base, self.events = (
-            lasso,
-            columns,
-            start,
-            base,
-            events,
-        )
+        self.lasso, self.columns, self.anchor = lasso, columns, anchor
+        self.start, self.in_base = start, base
         self.zero = np.append(1.0, moments.origin(columns, intercept=False))
         self.separated = np.zeros(len(base), dtype=bool)
-        table = self._table()
+        table = lasso.table(columns)
         self.eta = table @ start
         mu = self.mu = family.mean(self.eta + moments.offset)
         variance = np.maximum(family.variance(mu), 1e-10 * family.variance(moments.y.mean()))
@@ -190,50 +174,61 @@ class _NewtonStep:
         table -= (self.loadings.T @ self.duals.T).T  # in the table's own memory order
         self.rest, self.rest_lengths = table, _squared_lengths(table)
         left = self.residuals - basis @ (self.residuals @ basis)
-        self.dispersion = 1.0 if family is BINOMIAL else np.mean(left**2)
+        self.dispersion = 1.0 if family is BINOMIAL else left @ left / moments.copies.sum()
         kurtosis = np.full(len(mu), 2.0)
         if family is BINOMIAL:
             kurtosis = np.maximum(1 / variance - 4, 2)
         elif family is not GAUSSIAN:  # 2 + 1 / (expected events), in whatever unit y has
-            kurtosis += self.dispersion / self.root**2
+            kurtosis += self.dispersion * moments.copies / self.root**2
         self.noise = Noise(moments, basis, left, kurtosis)
 
-    def _table(self) -> Floats:
-        moments = self.lasso.moments
-        table = np.ones((len(moments.y), len(self.start)), order="F")
-        origin = moments.origin(self.columns, self.lasso.objective.intercept)
-        np.subtract(moments.rows(self.columns), origin, out=table[:, 1:])
-        return table
+    def clearly_not_zero(self) -> Mask:
+        """Mark the columns whose estimate, after this step, has z**2 > 2 log(p)."""
+        z = self.directions(np.arange(1, len(self.start)))
+        estimates, lengths = self.start[1:] + self.residuals @ z, _squared_lengths(z)
+        limit = 2 * np.log(len(self.start)) * lengths * self.dispersion
+        return (estimates**2 > limit) & (lengths > 0)
 
     def refitted(self, free: Mask, base: Mask) -> "_NewtonStep":
         """Return the step from the maximum likelihood on the columns `free`."""
         moments, family = self.lasso.moments, self.lasso.family
-        table, start = self._table()[:, free], self.start * free
-        change, eta = fit_glm(
-            table, moments.y, table @ start[free] + moments.offset, moments.mass, family
-        )
-        start[free] += change
-        step = _NewtonStep(self.lasso, self.columns, start, base, self.events)
+        table, start = self.lasso.table(self.columns)[:, free], self.start * free
+        eta = table @ start[free] + moments.offset
+        start[free] += fit_glm(table, moments.y, eta, moments.mass, family)[0]
+        return _NewtonStep(self.lasso, self.columns, start, base, self.anchor).checked(free)
+
+    def checked(self, free: Mask) -> "_NewtonStep":
+        """Mark those of the columns `free` along which the likelihood has no maximum."""
+        table = self.lasso.table(self.columns)[:, free]
         contrasts = np.eye(table.shape[1])
-        contrasts[: int(free[0])] = self.zero[free]
-        step.separated[free] = separating(table, moments.y, family.mean(eta), family, contrasts)
-        return step
+        if free[0]:
+            contrasts[0] = self.zero[free]
+        y, family = self.lasso.moments.y, self.lasso.family
+        self.separated[free] = separating(table, y, self.mu, family, contrasts)
+        return self
 
     def _match_gradients(self, table: Floats) -> None:
         """Move the residuals of sampled rows, so that each environment has its exact gradient."""
+        env, count = self.lasso.moments.env, len(self.lasso.moments.sizes)
+        if self.anchor is None:
+            gaps = self._gradients_from_sums() - group_sums(table, env, count, self.residuals)
+        else:
+            gaps = self.anchor.missing_gradients
+        for e, rows in group_rows(env):
+            own = table[rows]
+            self.residuals[rows] += own @ least_squares(own.T @ own, gaps[e])
+
+    def _gradients_from_sums(self) -> Floats:
+        """Return each environment's sums of a linear model's residuals times the table."""
         moments, b = self.lasso.moments, self.start[1:]
         origin = moments.origin(self.columns, self.lasso.objective.intercept)
+        # A residual is `bias` plus the standardised columns and response times `v`.
         index, v = np.append(self.columns, Y), np.append(-b, np.sqrt(moments.scaling.variance[-1]))
-        bias, sums = (
-            moments.scaling.mean[-1] - self.start[0] + origin @ b,
-            moments.env_sums[:, index],
-        )
+        bias = moments.scaling.mean[-1] - self.start[0] + origin @ b
+        sums = moments.env_sums[:, index]
         totals = sums @ v + bias * moments.sizes
         products = (moments.env_grams(index) @ v + bias * sums)[:, :-1] - np.outer(totals, origin)
-        for e, rows in group_rows(moments.env):
-            own = table[rows]
-            gap = np.append(totals[e], products[e]) - self.residuals[rows] @ own
-            self.residuals[rows] += own @ least_squares(own.T @ own, gap)
+        return np.column_stack([totals, products])
 
     def error_of_pooling(self) -> Floats:
         """Return what differences among environments add to each weighted residual's mean.
@@ -288,7 +283,7 @@ class _NewtonStep:
         squares[np.arange(len(places)), places] = 0
         limit = 2 * np.log(len(self.in_base)) / n
         for i in np.flatnonzero(squares.max(axis=1) > limit):
-            near = np.argsort(-squares[i])[: min(_MAX_NEIGHBOURS, n // _ROWS_PER_COLUMN)]
+            near = np.argsort(-squares[i])[: min(_MAX_NEIGHBOURS, n // ROWS_PER_COLUMN)]
             near = near[squares[i, near] > limit]
             others = self.rest[:, near] + np.outer(z[:, i], slopes[i, near])
             z[:, i] -= others @ least_squares(others.T @ others, others.T @ z[:, i])

@@ -77,15 +77,11 @@ class Noise:
         return CR2(self.basis, self.moments.env)
 
     @cached_property
-    def _copies(self) -> Floats:
-        """How many rows each stands for."""
-        return self.moments.mass if self.moments.sampled else np.ones(len(self.residuals))
-
-    @cached_property
     def _hc3(self) -> Floats:
         """The residuals, as a column, over one less their leverage."""
-        leverage = np.einsum("ij,ij->i", self.basis, self.basis) / self._copies
-        return (self.residuals / np.maximum(1 - leverage, 1e-3) / np.sqrt(self._copies))[:, None]
+        copies = self.moments.copies
+        leverage = np.einsum("ij,ij->i", self.basis, self.basis) / copies
+        return (self.residuals / np.maximum(1 - leverage, 1e-3) / np.sqrt(copies))[:, None]
 
     def heterogeneity(self, z: Floats) -> Floats:
         """Return the p-value of Cochran's test that all environments give the same estimate."""
@@ -118,8 +114,8 @@ class Noise:
         the estimates lie from the average environment's, and its square joins the variance.
         """
         moments, m = self.moments, z.shape[1]
-        parts = _shares(z * z * (moments.mass / self._copies)[:, None])
-        concentration = (self.kurtosis / self._copies) @ parts**2
+        parts = _shares(z * z * (moments.mass / moments.copies)[:, None])
+        concentration = (self.kurtosis / moments.copies) @ parts**2
         rows = 2 / np.where(concentration > 0, concentration, np.inf)  # by Satterthwaite's rule
 
         on_single_clusters = np.zeros(m, dtype=bool)

@@ -17,6 +17,7 @@ from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import Y
 
 _INFORMATIVE = 0.05
+ROWS_PER_COLUMN = 10  # rows, or events, that make a column cheap to adjust for
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,31 @@ class Lasso:
         products *= moments.mass[:, None]
         of_clusters = (clusters.totals(products, moments.cluster) ** 2).sum()
         return moments.n / max(of_clusters / (products**2).sum(), 1)
+
+    @cached_property
+    def events(self) -> float:
+        """The number of rows with an event or, if they are fewer, those without; in a GLM."""
+        y = self.moments.y
+        return min((y != 0).sum(), (y == 0).sum() if self.family is BINOMIAL else np.inf)
+
+    def affords(self, columns: Ints) -> bool:
+        """Say whether some columns are few enough to be fitted together without a penalty."""
+        evidence = len(self.moments.y) if self.family is GAUSSIAN else self.events
+        few = len(columns) <= max(evidence / ROWS_PER_COLUMN, ROWS_PER_COLUMN)
+        return bool(few or self.objective.alpha == 0)
+
+    def coordinates(self, fit: Fit, columns: Ints) -> Floats:
+        """Return a fit's coefficients on `table`; the first is 0 if there is no intercept."""
+        if not self.objective.intercept:
+            return np.append(0.0, fit.coef[columns])
+        return np.append(fit.intercept, fit.coef[columns])
+
+    def table(self, columns: Ints) -> Floats:
+        """Return a constant and some standardised columns, measured from the fit's origin."""
+        table = np.ones((len(self.moments.y), 1 + len(columns)), order="F")
+        origin = self.moments.origin(columns, self.objective.intercept)
+        np.subtract(self.moments.rows(columns), origin, out=table[:, 1:])
+        return table
 
     def eta(self, fit: Fit) -> Floats:
         """Return the linear predictor of the rows that `moments` holds."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,22 @@ _DEEPEST = 1e-7
 _RELAXATIONS = np.linspace(0, 1, 5)
 
 
+class Anchor(NamedTuple):
+    """What all rows say at one point, for inference that has only a sample of them at hand.
+
+    Attributes
+    ----------
+    point : ndarray, shape (1 + m,)
+        The intercept and the slopes of the m columns that the fit could use: near the maximum of
+        the likelihood if the data affords that, and else near the fit.
+    missing_gradients : ndarray, shape (K, 1 + m)
+        There, each environment's gradient of the log-likelihood, less that which the sample gives.
+    """
+
+    point: Floats
+    missing_gradients: Floats
+
+
 @dataclass(frozen=True)
 class Fit:
     """A fitted rule on the standardised predictors.
@@ -43,6 +60,8 @@ class Fit:
         Held-out mean of the family's loss.
     converged : bool
         Whether the solver reached its tolerance.
+    anchor : Anchor or None
+        None, unless the fit needed passes over partitions.
     """
 
     coef: Floats
@@ -51,6 +70,7 @@ class Fit:
     relaxation: float = 0.0
     risk: float = np.nan
     converged: bool = True
+    anchor: Anchor | None = None
 
     @property
     def support(self) -> Ints:

@@ -6,6 +6,7 @@ a block at a time; tall or partitioned data answers from sums collected beforeha
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 from itertools import pairwise
 
@@ -39,8 +40,10 @@ class Moments(ABC):
         The centres and scales behind ``z``.
     env, fold, y, offset, weights, cluster : ndarray
         Those of each row that `rows` returns; the last two may be None. Every sum is weighted.
+    copies : ndarray
+        How many rows each of those stands for, which is a factor of its weight.
     sampled : bool
-        Whether those rows are a sample, whose weights say how many rows each stands for.
+        Whether they were drawn from more, so that this is not just 1.
     unequal : bool
         Whether tests must allow for rows of unequal precision, or for clusters.
     env_sums, env_squares : ndarray, shape (K, columns)
@@ -57,14 +60,23 @@ class Moments(ABC):
     fourth_powers: Floats
     fold_sizes: Ints
     fold_sums: Floats
-    sampled = False
 
     def __init__(self, sample: Sample, fold: Ints, order: Ints | slice, unequal: bool) -> None:
         self.env, self.fold, self.y = sample.env[order], fold[order], sample.y[order]
         self.offset = np.zeros(len(self.y)) if sample.offset is None else sample.offset[order]
         self.weights = None if sample.weights is None else sample.weights[order]
         self.cluster = None if sample.cluster is None else sample.cluster[order]
+        self.sampled = sample.copies is not None
+        self.copies = np.ones(len(self.y)) if sample.copies is None else sample.copies[order]
         self.unequal = unequal
+
+    def as_drawn(self) -> "Moments":
+        """Return these moments for statistics of the rows alone, which are as noisy as a sample."""
+        if not self.sampled:
+            return self
+        drawn = copy(self)
+        drawn.copies, drawn.unequal = np.ones(len(self.y)), True
+        return drawn
 
     @cached_property
     def mass(self) -> Floats:
@@ -91,6 +103,13 @@ class Moments(ABC):
         """The pooled correlation of every column with the response."""
         ones = np.ones((N_FOLDS + 1, 1, 1))
         return self.training_products(np.array([Y]), ones)[-1, :, 0] / self.n
+
+    def independent_weights(self, rows: Ints | slice, within: float) -> Floats:
+        """Scale some rows' weights to what they are worth, given a correlation within clusters."""
+        mass = self.mass[rows]
+        if self.sampled:  # such rows have no clusters
+            return mass * mass.sum() / (mass @ (mass / self.copies[rows]))
+        return clusters.independent(mass, self.unit[rows], within)
 
     def variance_of(self, values: Floats) -> Floats:
         """Return the variance of each column of values for the rows that `rows` returns."""
@@ -154,9 +173,9 @@ def in_memory(sample: Sample, fold: Ints, unequal: bool = False) -> Moments:
     return _SummedMoments(scaling, Sums.over(blocks, env, fold, scaling), sample, fold, unequal)
 
 
-def from_sums(scaling: Scaling, sums: Sums, sample: Sample, fold: Ints) -> Moments:
+def from_sums(scaling: Scaling, sums: Sums, sample: Sample, fold: Ints, unequal: bool) -> Moments:
     """Return the moments given by `sums`, with all their rows or a weighted sample of them."""
-    return _SummedMoments(scaling, sums, sample, fold)
+    return _SummedMoments(scaling, sums, sample, fold, unequal)
 
 
 class _RowMoments(Moments):
@@ -235,11 +254,10 @@ class _SummedMoments(Moments):
     """Moments looked up in sums."""
 
     def __init__(
-        self, scaling: Scaling, sums: Sums, sample: Sample, fold: Ints, unequal: bool = False
+        self, scaling: Scaling, sums: Sums, sample: Sample, fold: Ints, unequal: bool
     ) -> None:
         super().__init__(sample, fold, slice(None), unequal)
         self.scaling, self._sums, self._blocks = scaling, sums, sample.blocks
-        self.sampled = sample.weights is not None
         self.env_sums = sums.env_sums
         self.env_squares = np.einsum("ejj->ej", sums.env_grams)
         self.fourth_powers = np.diag(sums.square_gram)

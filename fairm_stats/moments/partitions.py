@@ -52,8 +52,9 @@ def partitioned_moments(
     sums, *samples = dask.compute(_total([part[0] for part in parts]), *(p[1] for p in parts))
     next(passes, None)
     X, indicators, y, env, weights, fold = map(np.concatenate, zip(*samples, strict=True))
-    sample = Sample(np.asfortranarray(X), indicators, y, env, weights if share < 1 else None)
-    return from_sums(scaling, sums, sample, fold)
+    copies = weights if share < 1 else None
+    sample = Sample(np.asfortranarray(X), indicators, y, env, copies, copies=copies)
+    return from_sums(scaling, sums, sample, fold, unequal=False)
 
 
 def _total(tasks: list[Any]) -> Any:

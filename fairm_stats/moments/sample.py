@@ -25,6 +25,8 @@ class Sample:
         that belong together.
     screened : ndarray or None
         What stands for the response in the moments, if not `y` itself.
+    copies : ndarray or None
+        If the rows were drawn from more, how many each stands for. `weights` include that factor.
     """
 
     X: Floats
@@ -35,6 +37,7 @@ class Sample:
     offset: Floats | None = None
     cluster: Ints | None = None
     screened: Floats | None = None
+    copies: Floats | None = None
 
     @property
     def blocks(self) -> list[Floats]:

@@ -37,6 +37,10 @@ def chunks(blocks: list[Floats]) -> Iterator[tuple[slice, Floats]]:
         yield rows, join(blocks, rows)
 
 
+def _part(weights: Floats | None, rows: Ints | slice) -> Floats | None:
+    return None if weights is None else weights[rows]
+
+
 def group_sums(values: Floats, group: Ints, n_groups: int, weights: Floats | None = None) -> Floats:
     """Sum the rows of `values` within each group."""
     n = len(group)
@@ -109,13 +113,19 @@ class Scaling:
         )
 
     @classmethod
-    def over(cls, blocks: list[Floats], env: Ints, n_envs: int) -> "Scaling":
+    def over(
+        cls, blocks: list[Floats], env: Ints, n_envs: int, weights: Floats | None = None
+    ) -> "Scaling":
         """Summarise blocks of columns, a chunk at a time."""
-        return reduce(add, (cls.of(table, env[rows], n_envs) for rows, table in chunks(blocks)))
+        parts = (
+            cls.of(table, env[rows], n_envs, _part(weights, rows)) for rows, table in chunks(blocks)
+        )
+        return reduce(add, parts)
 
     def __add__(self, other: "Scaling") -> "Scaling":
         sizes = self.sizes + other.sizes
-        share, env_share = other.sizes.sum() / sizes.sum(), other.sizes / np.maximum(sizes, 1)
+        share = other.sizes.sum() / sizes.sum()
+        env_share = other.sizes / np.where(sizes > 0, sizes, 1)
         gap = other.mean - self.mean
         return Scaling(
             sizes=sizes,
@@ -166,7 +176,7 @@ class Sums:
     square_gram: Floats
 
     @classmethod
-    def of(cls, z: Floats, env: Ints, fold: Ints, n_envs: int) -> "Sums":
+    def of(cls, z: Floats, env: Ints, fold: Ints, n_envs: int, weights: Floats | None) -> "Sums":
         """Summarise one chunk."""
         width = z.shape[1]
         env_sums, env_grams = np.zeros((n_envs, width)), np.zeros((n_envs, width, width))
@@ -174,20 +184,37 @@ class Sums:
         # One product for each environment and fold serves both.
         for cell, rows in group_rows(env * N_FOLDS + fold):
             (e, f), part = divmod(cell, N_FOLDS), _take(z, rows)
-            total, gram = part.sum(axis=0), part.T @ part
+            weighted = part if weights is None else part * weights[rows, None]
+            total, gram = weighted.sum(axis=0), weighted.T @ part
             env_sums[e] += total
             env_grams[e] += gram
             fold_sums[f] += total
             fold_grams[f] += gram
-        squares, fold_sizes = z * z, np.bincount(fold, minlength=N_FOLDS)
+        fold_sizes = np.bincount(fold, weights, N_FOLDS)
+        squares = z * z
+        if weights is not None:
+            squares *= np.sqrt(weights[:, None])
         return cls(env_sums, env_grams, fold_sizes, fold_sums, fold_grams, squares.T @ squares)
 
     @classmethod
-    def over(cls, blocks: list[Floats], env: Ints, fold: Ints, scaling: Scaling) -> "Sums":
+    def over(
+        cls,
+        blocks: list[Floats],
+        env: Ints,
+        fold: Ints,
+        scaling: Scaling,
+        weights: Floats | None = None,
+    ) -> "Sums":
         """Standardise and summarise raw blocks of columns, a chunk at a time."""
         n_envs = len(scaling.sizes)
         parts = (
-            cls.of(scaling.standardise(table, env[rows]), env[rows], fold[rows], n_envs)
+            cls.of(
+                scaling.standardise(table, env[rows]),
+                env[rows],
+                fold[rows],
+                n_envs,
+                _part(weights, rows),
+            )
             for rows, table in chunks(blocks)
         )
         return reduce(add, parts)

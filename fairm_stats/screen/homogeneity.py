@@ -94,7 +94,7 @@ def variances_of_totals(u: Floats, moments: Moments) -> Floats:
     """Return the variance of each environment's total of u, from its clusters or its rows."""
     env, sizes = moments.env, moments.sizes
     means = group_sums(u, env, len(sizes), moments.weights) / sizes[:, None]
-    centred = (u - means[env]) * moments.mass[:, None]
+    centred = (u - means[env]) * (moments.mass / np.sqrt(moments.copies))[:, None]
     return np.nan_to_num(clusters.variance_of_sum(centred, moments.unit, env))
 
 

@@ -41,6 +41,7 @@ class Working:
         """
         if family is GAUSSIAN:
             return cls(moments)
+        moments = moments.as_drawn()  # sums of the working response come from the rows
         y, mass, unit = moments.y, moments.mass, family.one_event(moments.y)
         start = moments.offset + family.level(y, moments.offset, mass)
         eta = fit_glm(

@@ -166,9 +166,7 @@ def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
     def likelihoods() -> Iterator[Likelihood]:
         """Yield each environment's. Many environments' Hessians would be too much to hold."""
         for rows in envs:
-            weights = moments.mass[rows]
-            if not moments.sampled:
-                weights = clusters.independent(weights, moments.unit[rows], correlation)
+            weights = moments.independent_weights(rows, correlation)
             yield Likelihood.of(table[rows], y[rows], own[rows], weights, family, event)
 
     rss, df = np.sum([part[2:] for part in likelihoods()], axis=0)

@@ -89,9 +89,10 @@ def benchmarks(moments: Moments, terms: Terms, fit: Fit, columns: Ints) -> Bench
     fewest = np.choose(kind, [0, 4 + 2 * heavier, 10 + 5 * heavier])
 
     values, noise = [], []
-    for e, rows in group_rows(moments.env):
-        n = moments.sizes[e]
-        if not moments.sampled:
+    for _, rows in group_rows(moments.env):
+        if moments.sampled:
+            n = moments.independent_weights(rows, 0).sum()
+        else:
             n = clusters.effective_rows(moments.mass[rows], moments.unit[rows], alike)
         own = _values(z[rows], moments.mass[rows], kind, first, second)
         values.append(
