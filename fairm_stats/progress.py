@@ -19,6 +19,13 @@ def showing(shown: bool) -> Iterator[None]:
         _shown.reset(token)
 
 
+@contextmanager
+def announce(label: str) -> Iterator[None]:
+    """Show a bar of one step while a block runs, if bars are on."""
+    for _ in track(range(1), label):
+        yield
+
+
 def track(items: Iterable[_Item], label: str) -> Iterable[_Item]:
     """Iterate over `items`, with a bar on standard error if bars are on."""
     if not _shown.get():

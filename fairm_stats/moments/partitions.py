@@ -1,6 +1,7 @@
-"""Reduce a Dask DataFrame to moments, in two passes over its partitions."""
+"""Reduce the partitions of a large table to moments, in two passes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
 from typing import Any
@@ -12,52 +13,59 @@ from fairm_stats.moments.folds import N_FOLDS, folds_by_position
 from fairm_stats.moments.moments import Moments, from_sums
 from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import Scaling, Sums, chunks
-from fairm_stats.progress import track
+from fairm_stats.progress import announce
 
-# Every estimate comes from exact sums. The tails of the tests and the robust variances need rows,
-# and take them from a random sample of about this many values.
+# The moments are exact sums. The tails of the tests, the robust variances and a GLM's pilot need
+# rows, and take them from a random sample of about this many values.
 _SAMPLE_CELLS = 10_000_000
 _MAX_SUM_CELLS = 30_000_000
 _FAN_IN = 4
 _ORDINARY = 10  # the largest square of a standardised value in an ordinary row
 
+# Gives a partition's rows the weights and the response whose moments are wanted.
+View = Callable[[Sample], Sample]
 
-def partitioned_moments(
-    tasks: Callable[..., list[Any]], counts: Ints, columns: int, seed: int
-) -> Moments:
-    """Return the moments, with folds that follow the rows' positions.
 
-    ``tasks(func)`` gives a delayed ``func(number, sample)`` for each partition. `counts` are the
-    rows by partition and environment, and `columns` includes the indicators.
+@dataclass(frozen=True)
+class Partitions:
+    """Rows that stay on the workers.
+
+    Attributes
+    ----------
+    tasks : callable
+        ``tasks(func)`` gives a delayed ``func(number, sample)`` for each partition.
+    counts : ndarray
+        The rows by partition and environment.
+    seed : int
+        Of the folds and the sample.
     """
-    import dask
 
-    sizes, n_envs, width = counts.sum(axis=1), counts.shape[1], columns + 2
-    if (n_envs + N_FOLDS) * width**2 > _MAX_SUM_CELLS:
-        raise ValueError(
-            f"{width - 2:,} columns in {n_envs:,} environments are too many for a Dask DataFrame: "
-            f"each partition's sums would exceed {_MAX_SUM_CELLS:,} numbers. Use fewer of either, "
-            "or fit in memory."
-        )
+    tasks: Callable[..., list[Any]]
+    counts: Ints
+    seed: int
 
-    def run(reducer: Callable[..., Any]) -> list[Any]:
-        return [task for task, n in zip(tasks(reducer), sizes, strict=True) if n]
+    def total(self, func: Callable[[Sample, Ints], Any], purpose: str) -> Any:
+        """Add up ``func(sample, fold)`` over the partitions, in one pass."""
+        return compute(summed(self.each(partial(_without_number, func))), purpose)
 
-    passes = iter(track(range(2), "passes over the data"))
-    next(passes)
-    scaling = _total(run(partial(_scaling, n_envs))).compute()
-    next(passes)
-    share = _SAMPLE_CELLS / (width * sizes.sum())
-    parts = run(partial(_sums, scaling, np.cumsum(sizes) - sizes, share, seed))
-    sums, *samples = dask.compute(_total([part[0] for part in parts]), *(p[1] for p in parts))
-    next(passes, None)
-    X, indicators, y, env, weights, fold = map(np.concatenate, zip(*samples, strict=True))
-    copies = weights if share < 1 else None
-    sample = Sample(np.asfortranarray(X), indicators, y, env, copies, copies=copies)
-    return from_sums(scaling, sums, sample, fold, unequal=False)
+    def each(self, func: Callable[[int, Sample, Ints], Any]) -> list[Any]:
+        """Return a delayed ``func(number, sample, fold)`` for each partition that has rows."""
+        sizes = self.counts.sum(axis=1)
+        tasks = self.tasks(partial(_with_folds, func, np.cumsum(sizes) - sizes, self.seed))
+        return [task for task, size in zip(tasks, sizes, strict=True) if size]
 
 
-def _total(tasks: list[Any]) -> Any:
+def _with_folds(
+    func: Callable[..., Any], starts: Ints, seed: int, number: int, part: Sample
+) -> Any:
+    return func(number, part, folds_by_position(starts[number] + np.arange(len(part.y)), seed))
+
+
+def _without_number(func: Callable[..., Any], _: int, part: Sample, fold: Ints) -> Any:
+    return func(part, fold)
+
+
+def summed(tasks: list[Any]) -> Any:
     """Add delayed summaries in a tree, so that no worker holds many at once."""
     import dask
 
@@ -67,22 +75,105 @@ def _total(tasks: list[Any]) -> Any:
     return tasks[0]
 
 
-def _scaling(n_envs: int, _: int, part: Sample) -> Scaling:
-    return Scaling.over(part.less_offset().blocks, part.env, n_envs)
+def compute(tasks: Any, purpose: str) -> Any:
+    """Run a delayed value, or a list of them, as one pass over the data."""
+    import dask
+
+    with announce(f"passes over the data: {purpose}"):
+        return dask.compute(tasks)[0]
 
 
-def _sums(
-    scaling: Scaling, starts: Ints, share: float, seed: int, number: int, part: Sample
-) -> tuple[Sums, tuple[Floats, ...]]:
-    part = part.less_offset()
-    fold = folds_by_position(starts[number] + np.arange(len(part.y)), seed)
-    # A rare or skewed column keeps its variance in a few extreme rows, and a tiny environment in
-    # its only ones. Such rows are likelier to be drawn, and count for less when they are.
-    pull = scaling.sizes.mean() / scaling.sizes[part.env]
-    for rows, table in chunks(part.blocks):
-        squares = np.square(scaling.standardise(table, part.env[rows]))
-        pull[rows] = np.maximum(pull[rows], squares.max(axis=1) / _ORDINARY)
-    chance = np.minimum(share * np.maximum(pull, 1), 1)
+class Each(tuple):
+    """Several summaries of a partition, which add one by one."""
+
+    def __add__(self, other: Any) -> "Each":
+        return Each(a + b for a, b in zip(self, other, strict=True))
+
+
+def check_width(columns: int, n_envs: int) -> None:
+    """Refuse a table whose sums a worker could not hold; `columns` includes the indicators."""
+    if (n_envs + N_FOLDS) * (columns + 2) ** 2 > _MAX_SUM_CELLS:
+        raise ValueError(
+            f"{columns:,} columns in {n_envs:,} environments are too many for a Dask DataFrame: "
+            f"each partition's sums would exceed {_MAX_SUM_CELLS:,} numbers. Use fewer of either, "
+            "or fit in memory."
+        )
+
+
+def partitioned_moments(
+    parts: Partitions, views: Sequence[View], unequal: Sequence[bool]
+) -> list[Moments]:
+    """Return the moments of each view, over one sample of rows and folds that follow position."""
+    counts = parts.counts.sum(axis=0)
+    scalings = parts.total(partial(_scalings, views, len(counts)), "means and spreads")
+    share = _SAMPLE_CELLS / ((len(scalings[0].mean) + 1) * counts.sum())
+    tasks = parts.each(partial(_sums_and_sample, views, scalings, counts, share, parts.seed))
+    sums, drawn = compute(
+        [summed([task[0] for task in tasks]), [task[1] for task in tasks]], "cross-products"
+    )
+    samples, folds = zip(*drawn, strict=True)
+    sample, fold = _stacked(samples), np.concatenate(folds)
+    if share >= 1:
+        sample = replace(sample, copies=None)
+    return [
+        from_sums(scaling, own, _standing_for_all(view(sample), scaling), fold, is_unequal)
+        for view, scaling, own, is_unequal in zip(views, scalings, sums, unequal, strict=True)
+    ]
+
+
+def _scalings(views: Sequence[View], n_envs: int, part: Sample, _: Ints) -> Each:
+    seen = [view(part) for view in views]
+    return Each(Scaling.over(rows.blocks, rows.env, n_envs, rows.weights) for rows in seen)
+
+
+def _sums_and_sample(
+    views: Sequence[View],
+    scalings: Sequence[Scaling],
+    counts: Ints,
+    share: float,
+    seed: int,
+    number: int,
+    part: Sample,
+    fold: Ints,
+) -> tuple[Each, tuple[Sample, Ints]]:
+    seen = list(zip([view(part) for view in views], scalings, strict=True))
+    sums = Each(Sums.over(s.blocks, s.env, fold, scaling, s.weights) for s, scaling in seen)
+    importance = np.max([_importance(rows, scaling, counts) for rows, scaling in seen], axis=0)
+    chance = np.minimum(share * importance, 1)
     drawn = np.random.default_rng([seed, number]).random(len(fold)) < chance
-    sample = part.X, part.indicators, part.y, part.env, 1 / chance, fold
-    return Sums.over(part.blocks, part.env, fold, scaling), tuple(a[drawn] for a in sample)
+    return sums, (replace(part, copies=1 / chance).rows(drawn), fold[drawn])
+
+
+def _importance(rows: Sample, scaling: Scaling, counts: Ints) -> Floats:
+    """Return how many times likelier than usual each row is to be drawn; at least 1.
+
+    A rare event, or a rare or skewed column, keeps its variance in a few extreme rows, and a tiny
+    environment in its only ones. Such rows are drawn more often, and count for less when they are.
+    So are those of large weight.
+    """
+    importance = counts.mean() / counts[rows.env]
+    for at, table in chunks(rows.blocks):
+        squares = np.square(scaling.standardise(table, rows.env[at]))
+        importance[at] = np.maximum(importance[at], squares.max(axis=1) / _ORDINARY)
+    importance = np.maximum(importance, 1)
+    if rows.weights is not None:
+        mean_weight = (scaling.sizes / counts)[rows.env]
+        importance *= np.maximum(rows.weights / mean_weight, 1)
+    return importance
+
+
+def _stacked(samples: Sequence[Sample]) -> Sample:
+    names = [name for name, values in vars(samples[0]).items() if values is not None]
+    columns = {name: np.concatenate([getattr(part, name) for part in samples]) for name in names}
+    return Sample(**columns | {"X": np.asfortranarray(columns["X"])})
+
+
+def _standing_for_all(sample: Sample, scaling: Scaling) -> Sample:
+    """Put the copies into the weights, scaled so that each environment has its exact total."""
+    if sample.copies is None:
+        return sample
+    own = 1.0 if sample.weights is None else sample.weights
+    copies = (
+        sample.copies * (scaling.sizes / np.bincount(sample.env, own * sample.copies))[sample.env]
+    )
+    return replace(sample, weights=own * copies, copies=copies)

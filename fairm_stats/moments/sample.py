@@ -53,13 +53,16 @@ class Sample:
         """The weights, with a mean of 1; all 1 if there are none."""
         return np.ones(len(self.y)) if self.weights is None else self.weights / self.weights.mean()
 
-    def take(self, rows: Mask) -> "Sample":
-        """Return some of the rows, with their environments and clusters numbered afresh."""
-        parts = {name: values[rows] for name, values in vars(self).items() if values is not None}
-        parts["env"] = np.unique(parts["env"], return_inverse=True)[1]
-        if "cluster" in parts:
-            parts["cluster"] = clusters.renumbered(parts["cluster"])
+    def rows(self, at: Mask | slice) -> "Sample":
+        """Return some of the rows, with the codes that they have here."""
+        parts = {name: values[at] for name, values in vars(self).items() if values is not None}
         return Sample(**parts)
+
+    def take(self, at: Mask) -> "Sample":
+        """Return some of the rows, with their environments and clusters numbered afresh."""
+        part = self.rows(at)
+        cluster = None if part.cluster is None else clusters.renumbered(part.cluster)
+        return replace(part, env=np.unique(part.env, return_inverse=True)[1], cluster=cluster)
 
     def less_offset(self) -> "Sample":
         """Move the offset into the response, as a linear model may."""

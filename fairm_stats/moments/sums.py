@@ -60,7 +60,8 @@ def group_rows(group: Ints) -> Iterator[tuple[int, Ints | slice]]:
             yield int(group[rows[0]]), slice(rows[0], rows[-1] + 1) if adjacent else rows
 
 
-def _take(z: Floats, rows: Ints | slice) -> Floats:
+def take_rows(z: Floats, rows: Ints | slice) -> Floats:
+    """Return some rows of a column-major table, faster than indexing does."""
     return z[rows] if isinstance(rows, slice) else z.T.take(rows, axis=1).T
 
 
@@ -68,7 +69,7 @@ def group_grams(z: Floats, group: Ints, n_groups: int) -> Floats:
     """Return ``z.T @ z`` within each group."""
     grams = np.zeros((n_groups, z.shape[1], z.shape[1]))
     for g, rows in group_rows(group):
-        part = _take(z, rows)
+        part = take_rows(z, rows)
         np.matmul(part.T, part, out=grams[g])
     return grams
 
@@ -76,7 +77,7 @@ def group_grams(z: Floats, group: Ints, n_groups: int) -> Floats:
 def group_scatters(z: Floats, group: Ints, weights: Floats) -> Iterator[Floats]:
     """Yield each group's weighted products about its own means."""
     for _, rows in group_rows(group):
-        part, own = _take(z, rows), weights[rows]
+        part, own = take_rows(z, rows), weights[rows]
         part = (part - own @ part / own.sum()) * np.sqrt(own[:, None])
         yield part.T @ part
 
@@ -183,7 +184,7 @@ class Sums:
         fold_sums, fold_grams = np.zeros((N_FOLDS, width)), np.zeros((N_FOLDS, width, width))
         # One product for each environment and fold serves both.
         for cell, rows in group_rows(env * N_FOLDS + fold):
-            (e, f), part = divmod(cell, N_FOLDS), _take(z, rows)
+            (e, f), part = divmod(cell, N_FOLDS), take_rows(z, rows)
             weighted = part if weights is None else part * weights[rows, None]
             total, gram = weighted.sum(axis=0), weighted.T @ part
             env_sums[e] += total

@@ -1,14 +1,22 @@
 """The moments that the screen compares among environments."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fairm_stats._typing import Floats
+from fairm_stats._typing import Floats, Ints
 from fairm_stats.lasso.families import GAUSSIAN, POISSON, Family
 from fairm_stats.lasso.lasso import Lasso
+from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.moments.moments import Moments, in_memory
 from fairm_stats.moments.sample import Sample
+
+_LEAST_VARIANCE = 1e-6  # of a binary row; keeps its working residual finite
+
+
+def needs_working_response(family: Family, has_offset: bool) -> bool:
+    """Say whether the screen cannot use y itself, or y less the offset."""
+    return family is POISSON or (has_offset and family is not GAUSSIAN)
 
 
 def screened_moments(sample: Sample, lasso: Lasso) -> Moments:
@@ -17,28 +25,49 @@ def screened_moments(sample: Sample, lasso: Lasso) -> Moments:
     Each environment then counts by its effective size.
     """
     family, sample = lasso.family, sample.effective(by_env=True)
-    if family is GAUSSIAN:
-        sample = sample.less_offset()
-    elif family is POISSON or sample.offset is not None:
-        sample = replace(sample, screened=_working_response(sample, family))
-        return in_memory(sample, np.arange(len(sample.y)) % 5, unequal=True)
-    if sample.weights is None and sample.cluster is None:
+    if needs_working_response(family, sample.offset is not None):
+        offset = np.zeros(len(sample.y)) if sample.offset is None else sample.offset
+        event = family.one_event(sample.y)
+        working = WorkingResponse.of(
+            sample.y, offset, sample.row_weights, sample.env, family, event
+        )
+        sample = working.put_in(sample)
+    elif sample.weights is None and sample.cluster is None:
         return lasso.moments
-    return in_memory(sample, np.arange(len(sample.y)) % 5, unequal=True)
+    elif family is GAUSSIAN:
+        sample = sample.less_offset()
+    return in_memory(sample, np.arange(len(sample.y)) % N_FOLDS, unequal=True)
 
 
-def _working_response(sample: Sample, family: Family) -> Floats:
-    """Return the working residual of the offset-only model; for counts, (y - mu) / mu.
+@dataclass(frozen=True)
+class WorkingResponse:
+    """The working residual of the model with an offset and a `level`; for counts, (y - mu) / mu.
 
     A higher rate multiplies every covariance with a count. So there mu has each environment's own
-    rate, whose logarithm is added back.
+    relative rate, whose logarithm is added back.
     """
-    y, weights = sample.y, sample.row_weights
-    offset = 0 * y if sample.offset is None else sample.offset
-    mu = family.mean(offset + family.level(y, offset, weights))
-    if family is not POISSON:
-        return (y - mu) / np.maximum(family.variance(mu), 1e-6)
-    half = 0.5 * family.one_event(y)  # keeps an environment without events finite
-    seen, expected = (np.bincount(sample.env, weights * v) + half for v in (y, mu))
-    rate = (seen / expected)[sample.env]
-    return np.log(rate) + y / (mu * rate) - 1
+
+    family: Family
+    level: float
+    rates: Floats
+
+    @classmethod
+    def of(
+        cls, y: Floats, offset: Floats, weights: Floats, env: Ints, family: Family, event: float
+    ) -> "WorkingResponse":
+        """Fit that model to rows, or to cells of them, whose weights average 1 for each row."""
+        level = family.level(y, offset, weights)
+        half = 0.5 * event  # keeps an environment without events finite
+        seen = np.bincount(env, weights * y) + half
+        expected = np.bincount(env, weights * family.mean(offset + level)) + half
+        return cls(family, level, seen / expected)
+
+    def put_in(self, sample: Sample) -> Sample:
+        """Let it stand for the response in the moments of some rows."""
+        y, offset = sample.y, 0.0 if sample.offset is None else sample.offset
+        mu = self.family.mean(np.broadcast_to(offset + self.level, y.shape))
+        if self.family is POISSON:
+            rate = self.rates[sample.env]
+            return replace(sample, screened=np.log(rate) + y / (mu * rate) - 1)
+        variance = np.maximum(self.family.variance(mu), _LEAST_VARIANCE)
+        return replace(sample, screened=(y - mu) / variance)
