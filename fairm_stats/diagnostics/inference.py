@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
+from fairm_stats.diagnostics import drawn
 from fairm_stats.diagnostics.cr2 import CR2, FEW_CLUSTERS, MOSTLY_SEEN
 from fairm_stats.diagnostics.freedom import Freedom, combined_df
 from fairm_stats.diagnostics.variances import Noise, Spread
@@ -21,7 +22,7 @@ from fairm_stats.lasso.lasso import ROWS_PER_COLUMN, Lasso
 from fairm_stats.lasso.newton import separating
 from fairm_stats.lasso.path import Anchor, Fit
 from fairm_stats.lasso.solver import least_squares
-from fairm_stats.moments.sums import Y, group_rows, group_sums
+from fairm_stats.moments.sums import group_rows
 
 _ROUNDS = 2  # of choosing the columns that clearly matter, and refitting them
 _MAX_NEIGHBOURS = 20
@@ -162,7 +163,8 @@ class _NewtonStep:
         table *= self.root[:, None]
         self.residuals = (moments.y - mu) / variance * self.root
         if moments.sampled:
-            self._match_gradients(table)
+            table = self._matched(table)
+            self.matched_table = table.copy()
 
         fitted = table[:, base]
         gram = fitted.T @ fitted
@@ -207,28 +209,17 @@ class _NewtonStep:
         self.separated[free] = separating(table, y, self.mu, family, contrasts)
         return self
 
-    def _match_gradients(self, table: Floats) -> None:
-        """Move the residuals of sampled rows, so that each environment has its exact gradient."""
-        env, count = self.lasso.moments.env, len(self.lasso.moments.sizes)
-        if self.anchor is None:
-            gaps = self._gradients_from_sums() - group_sums(table, env, count, self.residuals)
-        else:
-            gaps = self.anchor.missing_gradients
+    def _matched(self, table: Floats) -> Floats:
+        """Move the table and the residuals of sampled rows, to give the sums of all rows."""
+        env = self.lasso.moments.env
+        grams, gradients = drawn.exact_sums(
+            self.lasso, self.columns, self.start, self.anchor, table, self.residuals
+        )
+        table = drawn.with_grams(table, env, grams)
         for e, rows in group_rows(env):
-            own = table[rows]
-            self.residuals[rows] += own @ least_squares(own.T @ own, gaps[e])
-
-    def _gradients_from_sums(self) -> Floats:
-        """Return each environment's sums of a linear model's residuals times the table."""
-        moments, b = self.lasso.moments, self.start[1:]
-        origin = moments.origin(self.columns, self.lasso.objective.intercept)
-        # A residual is `bias` plus the standardised columns and response times `v`.
-        index, v = np.append(self.columns, Y), np.append(-b, np.sqrt(moments.scaling.variance[-1]))
-        bias = moments.scaling.mean[-1] - self.start[0] + origin @ b
-        sums = moments.env_sums[:, index]
-        totals = sums @ v + bias * moments.sizes
-        products = (moments.env_grams(index) @ v + bias * sums)[:, :-1] - np.outer(totals, origin)
-        return np.column_stack([totals, products])
+            own = self.residuals[rows]
+            self.residuals[rows] = drawn.with_products(own, table[rows], gradients[e])
+        return table
 
     def error_of_pooling(self) -> Floats:
         """Return what differences among environments add to each weighted residual's mean.
@@ -240,16 +231,22 @@ class _NewtonStep:
         family, env = self.lasso.family, self.lasso.moments.env
         if family is GAUSSIAN:
             return np.zeros(len(env))
-        squares = np.zeros(len(env))
-        for _, rows in group_rows(env):
+        count = len(self.lasso.moments.sizes)
+        halves = np.zeros((3, count))  # the coefficients of d**2 / 2 on 1, eta and eta**2
+        for e, rows in group_rows(env):
             table = np.column_stack([np.ones(len(self.eta[rows])), self.eta[rows]])
             weights = np.linalg.pinv(table * self.root[rows, None], 1e-8)
-            departure = table @ (weights @ self.noise.residuals[rows])
-            noise = self.dispersion * np.einsum("ij,jk,ik->i", table, weights @ weights.T, table)
-            squares[rows] = departure**2 - noise
-        count = len(self.lasso.moments.sizes)
-        bend = 1 - 2 * self.mu if family is BINOMIAL else 1  # mu'' over mu'
-        return self.root * bend * squares * count / (count - 1) / 2
+            d = weights @ self.noise.residuals[rows]
+            square = np.outer(d, d) - self.dispersion * weights @ weights.T
+            halves[:, e] = square[0, 0] / 2, square[0, 1], square[1, 1] / 2
+        halves *= count / (count - 1)
+        half_square = halves[0, env] + halves[1, env] * self.eta + halves[2, env] * self.eta**2
+        errors = self.root * family.variance_slope(self.mu) * half_square
+        if self.anchor is None:
+            return errors
+        exact = (errors * self.root) @ self.lasso.table(self.columns)
+        exact += np.tensordot(halves, self.anchor.missing_bends, axes=2)
+        return drawn.with_products(errors, self.matched_table, exact)
 
     def blocks_of_directions(self, places: Ints) -> Iterator[Floats]:
         """Yield the direction of the intercept on the data's scale, and then those of `places`."""

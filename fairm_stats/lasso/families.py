@@ -15,12 +15,13 @@ from fairm_stats._typing import Floats
 
 @dataclass(frozen=True)
 class Family:
-    """A link and its inverse `mean`, the `variance` at a mean, and each row's `deviance`."""
+    """A link and its inverse `mean`; the `variance` at a mean, with its slope; each `deviance`."""
 
     name: str
     link: Callable[[Any], Floats]
     mean: Callable[[Floats], Floats]
     variance: Callable[[Floats], Floats]
+    variance_slope: Callable[[Floats], Floats]
     deviance: Callable[[Floats, Floats], Floats]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -59,12 +60,15 @@ def _exp(eta: Floats) -> Floats:
     return np.exp(np.minimum(eta, 300))  # its square stays finite
 
 
-GAUSSIAN = Family("gaussian", np.asarray, np.asarray, np.ones_like, lambda y, eta: (y - eta) ** 2)
+GAUSSIAN = Family(
+    "gaussian", np.asarray, np.asarray, np.ones_like, np.zeros_like, lambda y, eta: (y - eta) ** 2
+)
 BINOMIAL = Family(
     "binomial",
     special.logit,
     lambda eta: 1 / (1 + _exp(-eta)),
     lambda mu: mu * (1 - mu),
+    lambda mu: 1 - 2 * mu,
     lambda y, eta: 2 * (np.maximum(eta, 0) - y * eta + np.log1p(np.exp(-np.abs(eta)))),
 )
 POISSON = Family(
@@ -72,6 +76,7 @@ POISSON = Family(
     np.log,
     _exp,
     np.asarray,
+    np.ones_like,
     lambda y, eta: 2 * (special.xlogy(y, y) - y - y * eta + _exp(eta)),
 )
 FAMILIES = {family.name: family for family in (GAUSSIAN, BINOMIAL, POISSON)}

@@ -33,12 +33,17 @@ class Anchor(NamedTuple):
     point : ndarray, shape (1 + m,)
         The intercept and the slopes of the m columns that the fit could use: near the maximum of
         the likelihood if the data affords that, and else near the fit.
-    missing_gradients : ndarray, shape (K, 1 + m)
-        There, each environment's gradient of the log-likelihood, less that which the sample gives.
+    missing_gradients, missing_hessians : ndarray, shapes (K, 1 + m) and (K, 1 + m, 1 + m)
+        There, each environment's score and information, less those which the sample gives.
+    missing_bends : ndarray, shape (3, K, 1 + m)
+        The same for the sums of each column times the mean's second derivative, and times 1, eta
+        and eta**2.
     """
 
     point: Floats
     missing_gradients: Floats
+    missing_hessians: Floats
+    missing_bends: Floats
 
 
 @dataclass(frozen=True)

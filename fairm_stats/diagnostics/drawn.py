@@ -1,0 +1,66 @@
+"""Move a sample's rows a little, so that its sums in each environment are those of all rows.
+
+A debiased estimate, and its variance between environments, depend on the rows only through each
+environment's Gram matrix and gradient. With those matched, both are exact. Without, the sample's
+error would leak the differences in one slope into every other's variance.
+"""
+
+import numpy as np
+
+from fairm_stats._typing import Floats, Ints
+from fairm_stats.lasso.lasso import Lasso
+from fairm_stats.lasso.path import Anchor
+from fairm_stats.lasso.solver import least_squares
+from fairm_stats.moments.sums import Y, group_grams, group_rows, group_sums
+
+_ROWS_PER_COLUMN = 2  # with fewer, a sample's Gram matrix is too near singular to be moved
+_RANK_TOLERANCE = 1e-10
+
+
+def exact_sums(
+    lasso: Lasso, columns: Ints, start: Floats, anchor: Anchor | None, table: Floats, r: Floats
+) -> tuple[Floats, Floats]:
+    """Return each environment's Gram matrix and gradient at `start`, over all its rows.
+
+    `table` and the residuals `r` are the sample's, times the root of the working weights. A GLM
+    has an `anchor`, which says what the sample lacks. A linear model has its moments.
+    """
+    moments, count = lasso.moments, len(lasso.moments.sizes)
+    if anchor is not None:
+        grams = group_grams(table, moments.env, count) + anchor.missing_hessians
+        return grams, group_sums(table, moments.env, count, r) + anchor.missing_gradients
+
+    # Sums of products of (1, standardised columns, standardised y), in each environment.
+    index = np.append(columns, Y)
+    products = np.empty((count, len(index) + 1, len(index) + 1))
+    products[:, 0, 0] = moments.sizes
+    products[:, 0, 1:] = products[:, 1:, 0] = moments.env_sums[:, index]
+    products[:, 1:, 1:] = moments.env_grams(index)
+    # Turn those into the table's columns, and the residual.
+    to_table = np.eye(len(index) + 1, len(index))
+    to_table[0, 1:] = -moments.origin(columns, lasso.objective.intercept)
+    to_residual = -to_table @ start
+    to_residual[0] += moments.scaling.mean[-1]
+    to_residual[-1] += moments.scaling.scale[-1]
+    return to_table.T @ products @ to_table, products @ to_residual @ to_table
+
+
+def with_grams(table: Floats, env: Ints, grams: Floats) -> Floats:
+    """Multiply each environment's rows by G^(-1/2) H^(1/2), for their Gram matrix G and exact H."""
+    table = table.copy(order="F")
+    for e, rows in group_rows(env):
+        own = table[rows]
+        if len(own) >= _ROWS_PER_COLUMN * own.shape[1]:
+            table[rows] = own @ (_power(own.T @ own, -0.5) @ _power(grams[e], 0.5))
+    return table
+
+
+def with_products(values: Floats, table: Floats, wanted: Floats) -> Floats:
+    """Return the nearest values whose products with the columns of `table` are those `wanted`."""
+    return values + table @ least_squares(table.T @ table, wanted - values @ table)
+
+
+def _power(gram: Floats, power: float) -> Floats:
+    values, axes = np.linalg.eigh(gram)
+    real = values > _RANK_TOLERANCE * values.max()
+    return (axes[:, real] * values[real] ** power) @ axes[:, real].T

@@ -1,0 +1,249 @@
+"""Carry a GLM's Lasso from a sample of the rows to all of them, by Newton steps over partitions.
+
+The fit on the sample is the pilot. A pass gives the exact gradient and Hessian there, by fold. On
+that quadratic expansion of the deviance the penalty is cross-validated, and the Lasso is solved as
+a linear one is. A second pass, or rarely more, converges at that penalty.
+
+The same passes maximise the likelihood without a penalty, which is where inference starts.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+
+from fairm_stats._typing import Floats, Ints
+from fairm_stats.lasso.families import Family
+from fairm_stats.lasso.glm import fit_glm
+from fairm_stats.lasso.lasso import Lasso
+from fairm_stats.lasso.path import Anchor, Fit, Problems, cross_validate
+from fairm_stats.lasso.solver import EXACT
+from fairm_stats.moments.folds import N_FOLDS
+from fairm_stats.moments.moments import leave_out
+from fairm_stats.moments.partitions import Each, Partitions, View
+from fairm_stats.moments.sample import Sample
+from fairm_stats.moments.sums import chunks, group_rows, group_sums, take_rows
+
+USUAL_PASSES, MAX_PASSES = 2, 5
+_TOLERANCE = 0.05  # standard errors
+_PATH_TOLERANCE = 1e-9  # of the duality gap; the risks of many rows differ in late digits
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The deviance about one point, on a constant and m standardised columns.
+
+    Attributes
+    ----------
+    mass, deviance : ndarray, shape (folds,)
+        The sum of the weights, and the deviance.
+    gradient, hessian : ndarray, shapes (folds, 1 + m) and (folds, 1 + m, 1 + m)
+        Those of the log-likelihood, the second with its sign turned.
+    env_gradient, env_hessian : ndarray
+        The same by environment.
+    env_bends : ndarray, shape (3, K, 1 + m)
+        As `Anchor` describes them.
+    """
+
+    mass: Floats
+    deviance: Floats
+    gradient: Floats
+    hessian: Floats
+    env_gradient: Floats
+    env_hessian: Floats
+    env_bends: Floats
+
+    @classmethod
+    def of(
+        cls, table: Floats, rows: Sample, fold: Ints, point: Floats, family: Family, n_envs: int
+    ) -> "Expansion":
+        """Expand the deviance of some rows, whose standardised columns are in `table`."""
+        w = np.ones(len(fold)) if rows.weights is None else rows.weights
+        eta = table @ point
+        with_offset = eta if rows.offset is None else eta + rows.offset
+        mu = family.mean(with_offset)
+        residuals, curvature = w * (rows.y - mu), w * family.variance(mu)
+        bend = curvature * family.variance_slope(mu)
+        root = table * np.sqrt(curvature)[:, None]
+        hessian = np.zeros((N_FOLDS, len(point), len(point)))
+        env_hessian = np.zeros((n_envs, len(point), len(point)))
+        for cell, at in group_rows(rows.env * N_FOLDS + fold):  # one product serves both
+            (e, f), own = divmod(cell, N_FOLDS), take_rows(root, at)
+            gram = own.T @ own
+            hessian[f] += gram
+            env_hessian[e] += gram
+        return cls(
+            mass=np.bincount(fold, w, N_FOLDS),
+            deviance=np.bincount(fold, w * family.deviance(rows.y, with_offset), N_FOLDS),
+            gradient=group_sums(table, fold, N_FOLDS, residuals),
+            hessian=hessian,
+            env_gradient=group_sums(table, rows.env, n_envs, residuals),
+            env_hessian=env_hessian,
+            env_bends=np.array(
+                [group_sums(table, rows.env, n_envs, bend * eta**k) for k in range(3)]
+            ),
+        )
+
+    def __add__(self, other: "Expansion") -> "Expansion":
+        return Expansion(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+
+def on_all_rows(lasso: Lasso, pilot: Fit, columns: Ints, parts: Partitions, view: View) -> Fit:
+    """Return the Lasso on `columns` for all rows, from the `pilot` on those that `lasso` holds.
+
+    It keeps the pilot's held-out risk, so that it compares with other fits on the sample.
+    """
+    moments, objective = lasso.moments, lasso.objective
+    table = lasso.table(columns)
+    point = lasso.coordinates(pilot, columns)
+    unpenalised = lasso.affords(columns)
+    points = [point, _maximum_likelihood(lasso, table, point)] if unpenalised else [point]
+    alphas = [float(np.nan_to_num(pilot.alpha)), 0.0]
+
+    origin = moments.origin(columns, objective.intercept)
+    scale = moments.scaling.scale[columns]
+    read = partial(_table, columns, moments.scaling.mean[columns] + origin * scale, scale)
+    for number in range(MAX_PASSES):
+        expand = partial(_expansions, read, view, lasso.family, len(moments.sizes), points)
+        expansions = parts.total(expand, "a Newton step")
+        last = points[-1], expansions[-1]
+        errors = []
+        for i, expansion in enumerate(expansions):
+            choose = number == i == 0 and objective.alpha == "cv"
+            found = _solve(lasso, columns, expansion, points[i], None if choose else alphas[i])
+            alphas[i] = found.alpha
+            step, error = _safe_step(lasso, table, points[i], found.coef - points[i])
+            points[i] = found.coef if error < _TOLERANCE else points[i] + step
+            errors.append(error)
+        if number + 1 >= USUAL_PASSES and max(errors) < _TOLERANCE:
+            break
+
+    coef = np.zeros(len(pilot.coef))
+    coef[columns] = points[0][1:]
+    return replace(
+        pilot,
+        coef=coef,
+        intercept=float(points[0][0] - origin @ coef[columns]),
+        alpha=np.nan if np.isnan(pilot.alpha) else alphas[0],
+        converged=pilot.converged and errors[0] < _TOLERANCE,
+        anchor=_anchor(lasso, table, *last),
+    )
+
+
+def _maximum_likelihood(lasso: Lasso, table: Floats, start: Floats) -> Floats:
+    """Return the unpenalised coefficients on the sample."""
+    moments, first = lasso.moments, int(not lasso.objective.intercept)
+    eta = table @ start + moments.offset
+    point = start.copy()
+    point[first:] += fit_glm(table[:, first:], moments.y, eta, moments.mass, lasso.family)[0]
+    return point
+
+
+def _table(columns: Ints, centre: Floats, scale: Floats, X: Floats) -> Floats:
+    table = np.ones((len(X), 1 + len(columns)), order="F")
+    np.subtract(X[:, columns], centre, out=table[:, 1:])
+    table[:, 1:] /= scale
+    return table
+
+
+def _expansions(
+    read: Callable[[Floats], Floats],
+    view: View,
+    family: Family,
+    n_envs: int,
+    points: list[Floats],
+    part: Sample,
+    folds: Ints,
+) -> Each:
+    """Expand a partition's deviance about each of some points, a chunk of rows at a time."""
+    part = view(part)
+
+    def of_chunk(at: slice, X: Floats) -> Each:
+        table, rows = read(X), part.rows(at)
+        return Each(Expansion.of(table, rows, folds[at], b, family, n_envs) for b in points)
+
+    return reduce(add, (of_chunk(at, X) for at, X in chunks([part.X])))
+
+
+def _solve(
+    lasso: Lasso, columns: Ints, expansion: Expansion, point: Floats, alpha: float | None
+) -> Fit:
+    """Solve the Lasso on an expansion; the result's `coef` are on the expansion's own table."""
+    ordered, kept = lasso.ordered(columns)
+    places = 1 + np.searchsorted(columns, ordered)
+    if lasso.objective.intercept:
+        places, kept = np.append(0, places), kept + 1
+    return cross_validate(_Expanded(expansion, point, places, kept), lasso.moments.n, alpha, False)
+
+
+class _Expanded(Problems):
+    """The Lasso on the `places` of an expansion about `point`; the first `free` have no penalty.
+
+    With gradient g and Hessian H, the deviance at b is that at the point b0, plus
+    (b - b0) H (b - b0) - 2 g (b - b0). So H is the Gram matrix, and g + H b0 the cross-product.
+    """
+
+    depth = deepest = 1e-5
+
+    def __init__(self, expansion: Expansion, point: Floats, places: Ints, free: int) -> None:
+        self.expansion, self.point, self.places = expansion, point, places
+        mass = leave_out(expansion.mass)
+        hessians = leave_out(expansion.hessian)
+        cross = leave_out(expansion.gradient) + hessians @ point
+        self.grams = hessians[:, places][:, :, places] / mass[:, None, None]
+        self.cross = cross[:, places] / mass[:, None]
+        super().__init__(N_FOLDS + 1, len(places), free)
+
+    def descend(self, alphas: Floats, which: slice, final: bool) -> Floats:
+        at, tol = self.working, EXACT if final else _PATH_TOLERANCE
+        grams, cross = self.grams[which][:, at][:, :, at], self.cross[which][:, at]
+        return self.solver.solve(grams, cross, alphas, self.coefs[which], tol)
+
+    def gradients(self, coefs: Floats, which: slice) -> Floats:
+        return np.abs(self.cross[which, :, None] - self.grams[which][:, :, self.working] @ coefs)
+
+    def _on_table(self, coefs: Floats) -> Floats:
+        b = np.zeros(len(self.point))
+        b[self.places[self.working]] = coefs
+        return b
+
+    def held_out_risk(self, coefs: Floats, relaxations: Floats) -> Floats:
+        own, deviance = self.expansion, self.expansion.deviance.sum()
+        for f in range(N_FOLDS):
+            step = self._on_table(coefs[f, :, 0]) - self.point
+            deviance += step @ own.hessian[f] @ step - 2 * own.gradient[f] @ step
+        return np.full((1, 1), deviance / own.mass.sum())
+
+    def fit(self, alpha: float, relaxation: float, risk: float) -> Fit:
+        return Fit(self._on_table(self.coefs[-1]), 0.0, alpha, 0.0, risk, self.solver.converged)
+
+
+def _safe_step(lasso: Lasso, table: Floats, point: Floats, step: Floats) -> tuple[Floats, float]:
+    """Shorten a Newton step if need be; also bound the error that a full one leaves.
+
+    Where a step moves a row's predictor by d, the expansion misses about v d**2 / 2 of its mean,
+    for its variance v. In standard errors, that leaves at most sqrt(sum v d**4 / dispersion) / 2.
+    The expansion is no guide beyond a typical |d| of 1.
+    """
+    moments, family = lasso.moments, lasso.family
+    mu = family.mean(table @ point + moments.offset)
+    curvature, d = moments.mass * family.variance(mu), table @ step
+    second, fourth = curvature @ d**2, curvature @ d**4
+    if fourth == 0:
+        return step, 0.0
+    dispersion = moments.mass @ (moments.y - mu) ** 2 / curvature.sum()
+    return step / max(np.sqrt(fourth / second), 1), float(np.sqrt(fourth / dispersion) / 2)
+
+
+def _anchor(lasso: Lasso, table: Floats, point: Floats, exact: Expansion) -> Anchor:
+    m = lasso.moments
+    rows = Sample(table, table[:, :0], m.y, m.env, m.mass, m.offset)
+    drawn = Expansion.of(table, rows, m.fold, point, lasso.family, len(m.sizes))
+    return Anchor(
+        point=point,
+        missing_gradients=exact.env_gradient - drawn.env_gradient,
+        missing_hessians=exact.env_hessian - drawn.env_hessian,
+        missing_bends=exact.env_bends - drawn.env_bends,
+    )
