@@ -14,7 +14,6 @@ from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.build import Design
 from fairm_stats.formula.encoder import Labelled
 from fairm_stats.formula.partitioned import in_memory
-from fairm_stats.frames.matching import OFFSET_ROLES
 from fairm_stats.frames.table import Table, as_frame, is_dask_frame
 from fairm_stats.lasso.families import BINOMIAL, FAMILIES, GAUSSIAN, Family
 from fairm_stats.model import read_design
@@ -92,7 +91,7 @@ def compare(
     scores |= {name: own[name].score(each, "env") for name, each in rows.items()}
     if len(own) < len(fits):
         if rows:
-            guide = max(rows, key=lambda name: _has_offset(own[name]))
+            guide = max(rows, key=lambda name: own[name].encoder.has_offset)
             shared, family = rows[guide], own[guide].family
         else:
             shared, family = _rows_of_formula(fits[0], responses, data, env, given)
@@ -120,10 +119,6 @@ def _response_name(fit: Any) -> str | None:
     model = getattr(fit, "model", None)
     name = getattr(model, "endog_names", None)
     return name if isinstance(name, str) and hasattr(model, "formula") else None
-
-
-def _has_offset(record: Record) -> bool:
-    return bool(record.encoder.offsets or record.encoder.roles.keys() & OFFSET_ROLES)
 
 
 def _has_rows(record: Record) -> bool:
@@ -158,7 +153,7 @@ def _new_rows(
         weights = names[0] if len(names) == 1 else np.ones(len(table))
     return {
         name: record.rows(
-            data, env, "compare", weights=weights, **(offsets if _has_offset(record) else {})
+            data, env, "compare", weights=weights, **(offsets if record.encoder.has_offset else {})
         )
         for name, record in own.items()
     }

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,67 +24,74 @@ from fairm_stats.methods.selection import Constant, Problem, Selection
 from fairm_stats.methods.strict import strict
 from fairm_stats.moments.clusters import effective_rows
 from fairm_stats.moments.folds import N_FOLDS
-from fairm_stats.moments.partitions import partitioned_moments
-from fairm_stats.moments.sample import Sample
 from fairm_stats.options import Options, paper_constants
 from fairm_stats.results.record import FAIRM_METHODS, Record, Training
-from fairm_stats.screen.response import screened_moments
 from fairm_stats.screen.terms import Terms
+from fairm_stats.sources.memory import InMemory
+from fairm_stats.sources.partitions import InPartitions
+from fairm_stats.sources.source import Source
 from fairm_stats.wording import listing
 
 _Constants = dict[str, Constant]
+
+
+class _Job(NamedTuple):
+    """What a method was run on."""
+
+    design: Design | Partitioned
+    options: Options
+    source: Source
+    problem: Problem
 
 
 def fit(design: Design | Partitioned, options: Options) -> Record:
     """Run the method that `options` names."""
     method = options.method
     if method == "paper":
-        return _of_selection(design, options, *_paper(in_memory(design, "method='paper'"), options))
+        return _paper(in_memory(design, "method='paper'"), options)
     if method in ("maximin", "cmi"):
         in_memory(design, method)
-    problem = _problem(design, options)
+    source = _source(design, options.seed)
+    job = _Job(design, options, source, _problem(design.encoder, source, options))
+    problem = job.problem
     if method == "auto":
-        return _of_selection(
-            design, options, problem, auto(problem, options.sig_level, options.shift)
-        )
+        return _of_selection(job, auto(problem, options.sig_level, options.shift))
     if method == "strict":
-        return _of_selection(design, options, problem, strict(problem, options.sig_level))
+        return _of_selection(job, strict(problem, options.sig_level))
     allowed = problem.terms.to_fit(~problem.terms.named)
     if method == "maximin":
         found, constants = _maximin(in_memory(design, method), options, problem)
     else:
         allowed, constants = _cmi(options, problem) if method == "cmi" else (allowed, {})
-        found = problem.lasso.fit(allowed)
+        found = source.finished(problem.lasso, problem.lasso.fit(allowed), allowed)
         constants |= _describe_penalty(options, found)
-    return _record(design, options, problem, found, allowed, constants)
+    return _record(job, found, allowed, constants)
 
 
-def _problem(design: Design | Partitioned, options: Options, part: Sample | None = None) -> Problem:
-    layout = design.encoder.layout
-    kept = kept_terms(design.encoder, options.keep)
-    named = proxy_terms(design.encoder, options.proxies)
+def _source(design: Design | Partitioned, seed: int) -> Source:
+    if isinstance(design, Design):
+        return InMemory(design, design.sample, seed)
+    return InPartitions(design, seed)
+
+
+def _problem(encoder: Encoder, source: Source, options: Options) -> Problem:
+    layout = encoder.layout
+    kept = kept_terms(encoder, options.keep)
+    named = proxy_terms(encoder, options.proxies)
     columns = tuple(np.flatnonzero(np.isin(layout.terms, kept)).tolist())
     objective = Objective(options.alpha, FAMILIES[layout.family], layout.intercept, columns)
-    if isinstance(design, Design):
-        lasso = Lasso.of(part or design.sample, objective, options.seed)
-    else:
-        width = len(layout.columns) + len(layout.indicator_names)
-        lasso = Lasso(
-            partitioned_moments(design.map, design.counts, width, options.seed), objective
-        )
+    lasso, moments = source.moments(objective, screened=options.method not in ("erm", "maximin"))
     terms = _terms(layout, lasso, kept, named, twins=layout.intercept and options.method != "paper")
     if options.method in FAIRM_METHODS:
-        recodes = _recodes(design.encoder, lasso, terms) & ~terms.kept
-        factors = {v.name for v in design.encoder.variables if v.levels} if recodes.any() else ()
+        recodes = _recodes(encoder, lasso, terms) & ~terms.kept
+        factors = {v.name for v in encoder.variables if v.levels} if recodes.any() else ()
         terms = terms.without(
             terms.mark(
                 t for t in np.flatnonzero(recodes).tolist() if layout.term_names[t] in factors
             )
         )
     _check_proxies(layout, terms)
-    if isinstance(design, Design) and options.method not in ("erm", "maximin"):
-        return Problem(lasso, screened_moments(part or design.sample, lasso), terms)
-    return Problem(lasso, lasso.moments, terms)
+    return Problem(lasso, moments, terms)
 
 
 def _check_proxies(layout: Layout, terms: Terms) -> None:
@@ -112,7 +120,7 @@ def _recodes(encoder: Encoder, lasso: Lasso, terms: Terms) -> Mask:
 def with_leaks_noted(record: Record) -> Record:
     """Warn of the terms that give away the response or the environment, and note them."""
     assert record.training is not None
-    design, problem, layout = record.training.design, record.training.problem, record.layout
+    problem, layout = record.training.problem, record.layout
     names, notes = np.array(layout.term_names, dtype=object), []
     if copies := list(names[copies_of_response(problem.lasso.moments, problem.terms)]):
         notes.append(
@@ -129,7 +137,8 @@ def with_leaks_noted(record: Record) -> Record:
         )
     for note in notes:
         warn(note, DataWarning)
-    return replace(record, training=replace(record.training, notes=(*design.notes, *notes)))
+    training = replace(record.training, notes=(*record.training.notes, *notes))
+    return replace(record, training=training)
 
 
 def _each(names: list[str]) -> str:
@@ -158,7 +167,7 @@ def _terms(layout: Layout, lasso: Lasso, kept: list[int], named: list[int], twin
     return Terms.find(lasso.moments, design, indicators, twins=twins, kept=kept, named=named)
 
 
-def _paper(design: Design, options: Options) -> tuple[Problem, Selection]:
+def _paper(design: Design, options: Options) -> Record:
     layout, first, second = design.encoder.layout, design.sample, design.sample
     if first.cluster is not None:
         raise ValueError(
@@ -175,8 +184,9 @@ def _paper(design: Design, options: Options) -> tuple[Problem, Selection]:
                 "Change it, or use split=0 to give both steps all rows."
             )
         first, second = first.take(~held_out), first.take(held_out)
-    problem = _problem(design, options, first)
-    return problem, paper.paper(problem, second, constants)
+    source = InMemory(design, first, options.seed)
+    job = _Job(design, options, source, _problem(design.encoder, source, options))
+    return _of_selection(job, paper.paper(job.problem, second, constants))
 
 
 def _maximin(design: Design, options: Options, problem: Problem) -> tuple[Fit, _Constants]:
@@ -222,9 +232,7 @@ def _cmi(options: Options, problem: Problem) -> tuple[Ints, _Constants]:
     }
 
 
-def _of_selection(
-    design: Design | Partitioned, options: Options, problem: Problem, selection: Selection
-) -> Record:
+def _of_selection(job: _Job, selection: Selection) -> Record:
     winner = selection.winner
     if not winner.terms.any():
         warn(
@@ -232,20 +240,16 @@ def _of_selection(
             "reasons; erm() fits all columns regardless.",
             EmptyInvariantSetWarning,
         )
-    constants = selection.constants | _describe_penalty(options, winner.fit)
-    allowed = problem.terms.to_fit(winner.terms)
-    return _record(design, options, problem, winner.fit, allowed, constants, selection)
+    allowed = job.problem.terms.to_fit(winner.terms)
+    found = job.source.finished(job.problem.lasso, winner.fit, allowed)
+    constants = selection.constants | _describe_penalty(job.options, found)
+    return _record(job, found, allowed, constants, selection.with_fit(found))
 
 
 def _record(
-    design: Design | Partitioned,
-    options: Options,
-    problem: Problem,
-    found: Fit,
-    allowed: Ints,
-    constants: _Constants,
-    selection: Selection | None = None,
+    job: _Job, found: Fit, allowed: Ints, constants: _Constants, selection: Selection | None = None
 ) -> Record:
+    design, options, source, problem = job
     layout = design.encoder.layout
     if not found.converged:
         warn(
@@ -264,7 +268,16 @@ def _record(
         converged=bool(found.converged),
         tuning=pd.DataFrame(constants.values(), list(constants), ["value", "how"]),
         invariant_set=[layout.columns[j] for j in allowed],
-        training=Training(design, problem, found, allowed, selection, partial(refit, options)),
+        training=Training(
+            design=design,
+            problem=problem,
+            fit=found,
+            allowed=allowed,
+            scores=source.scores(problem.lasso, found),
+            selection=selection,
+            refit=partial(refit, options),
+            notes=(*design.notes, *source.notes),
+        ),
     )
 
 

@@ -11,7 +11,7 @@ from fairm_stats._typing import Floats
 from fairm_stats.exceptions import FILTER_LOCK, DataWarning, warn
 from fairm_stats.formula.build import Design, build_design, design_from_arrays
 from fairm_stats.formula.names import caller_namespace
-from fairm_stats.formula.partitioned import Partitioned, build_partitioned, in_memory, needs_memory
+from fairm_stats.formula.partitioned import Partitioned, build_partitioned, in_memory
 from fairm_stats.frames.table import is_dask_frame
 from fairm_stats.memory import explaining_shortage
 from fairm_stats.moments.folds import N_FOLDS
@@ -207,20 +207,11 @@ def read_design(
 ) -> Design | Partitioned:
     """Build the design of a formula, with the names of the first caller outside the package."""
     name = options.family_name(family, roles["exposure"])
-    common: dict[str, Any] = {"missing": missing, "namespace": caller_namespace()}
-    if not is_dask_frame(data):
-        with FILTER_LOCK, explaining_shortage():
-            return checked(
-                build_design(formula, data, env, family=name, subset=subset, **common, **roles)
-            )
-    if name != "gaussian":
-        raise needs_memory(f"family={name!r}")
-    if subset is not None:
-        raise ValueError("subset does not apply to a Dask DataFrame. Pass data[condition].")
-    for role in ("weights", "cluster"):
-        if roles[role] is not None:
-            raise needs_memory(f"{role}=")
-    return checked(build_partitioned(formula, data, env, offset=roles["offset"], **common))
+    common = {"family": name, "missing": missing, "subset": subset, "namespace": caller_namespace()}
+    if is_dask_frame(data):
+        return checked(build_partitioned(formula, data, env, **common, **roles))
+    with FILTER_LOCK, explaining_shortage():
+        return checked(build_design(formula, data, env, **common, **roles))
 
 
 def checked(design: Any) -> Any:

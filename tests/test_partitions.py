@@ -173,10 +173,7 @@ def test_saving_and_pickling(data, res, tmp_path):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda ddf: fairm("y ~ .", ddf, "e", family="binomial"), "binomial.*in memory"),
         (lambda ddf: fairm("y ~ .", ddf, "e", method="paper"), "paper.*in memory"),
-        (lambda ddf: fairm("y ~ .", ddf, "e", family="poisson"), "poisson.*in memory"),
-        (lambda ddf: fairm("y ~ .", ddf, "e", weights="c"), "weights.*in memory"),
         (lambda ddf: fairm("y ~ .", ddf, "e", cluster="g"), "cluster.*in memory"),
         (lambda ddf: fairm("y ~ .", ddf, "e", offset=ddf.c), "offset must be a column"),
         (lambda ddf: maximin("y ~ .", ddf, "e"), "maximin.*in memory"),
@@ -203,8 +200,8 @@ def test_what_the_results_cannot_do(ddf, res):
     ):
         with pytest.raises(ValueError, match="needs the rows in memory"):
             call()
-    with pytest.raises(TypeError, match="evaluate needs data in memory"):
-        res.evaluate(ddf)
+    with pytest.raises(TypeError, match="adapt needs data in memory"):
+        res.adapt(unlabeled=ddf)
 
 
 def test_sums_too_large_for_a_worker_are_refused():

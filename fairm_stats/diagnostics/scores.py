@@ -7,12 +7,10 @@ and statsmodels have the scores, but not those.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, POISSON, Family
 from fairm_stats.lasso.glm import fit_glm
-from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.newton import separating
 from fairm_stats.lasso.path import Fit
 from fairm_stats.moments import clusters
@@ -60,22 +58,22 @@ def groups(sample: Sample, eta: Floats) -> list[Group]:
     return found
 
 
+def row_scores(y: Floats, eta: Floats, family: Family) -> dict[str, Floats]:
+    """Return each row's part in the scores that are means over rows."""
+    residuals = y - family.mean(eta)
+    found = {"risk": residuals**2, "bias": residuals}
+    if family is BINOMIAL:
+        found |= {"log_loss": family.loss(y, eta), "error_rate": 1.0 * ((eta > 0) != y)}
+    elif family is POISSON:
+        found["deviance"] = family.loss(y, eta)
+    return found
+
+
 def scores(group: Group, family: Family) -> dict[str, Estimate]:
     """Score one environment."""
-    y, eta = group.y, group.eta
-    residuals = y - family.mean(eta)
-    row = {
-        "risk": group.mean(residuals**2),
-        "bias": group.mean(residuals),
-        "calibration": _largest_gap(group, family),
-    }
-    if family is BINOMIAL:
-        row |= {
-            "log_loss": group.mean(family.loss(y, eta)),
-            "error_rate": group.mean(1.0 * ((eta > 0) != y)),
-        }
-    elif family is POISSON:
-        row["deviance"] = group.mean(family.loss(y, eta))
+    means = {name: group.mean(v) for name, v in row_scores(group.y, group.eta, family).items()}
+    row = {name: means.pop(name) for name in ("risk", "bias")}
+    row |= {"calibration": _largest_gap(group, family), **means}
     row["calibration_intercept"], row["calibration_slope"] = _recalibration(group, family)
     return row | (
         {"auc": _auc(group)} if family is BINOMIAL else {"rsquared": _explained(group, family)}
@@ -183,35 +181,3 @@ def scores_from_moments(moments: Moments, fit: Fit) -> list[dict[str, float]]:
             "rsquared": 1 - risks * moments.sizes / (unit**2 * scatter[:, -1, -1]),
         }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-
-
-def measures_of_fit(
-    sample: Sample, eta: Floats, family: Family, constant: bool
-) -> dict[str, float]:
-    """Return statsmodels' measures of a fit on its training rows, with weights that average 1."""
-    y, weights = sample.y, sample.row_weights
-    null = np.zeros(len(y)) if sample.offset is None else sample.offset
-    if constant or family is not GAUSSIAN:
-        null = null + family.level(y, null, weights)
-    deviance = float(weights @ family.deviance(y, eta))
-    llf = -deviance / 2
-    if family is GAUSSIAN:
-        llf = _gaussian_llf(deviance, len(y)) + np.log(weights).sum() / 2
-    elif family is POISSON:
-        llf += weights @ (special.xlogy(y, y) - y - special.gammaln(y + 1))
-    rsquared = 1 - deviance / (weights @ family.deviance(y, null))
-    return {"rsquared": float(rsquared), "llf": float(llf), "deviance": deviance}
-
-
-def measures_from_moments(lasso: Lasso, fit: Fit, constant: bool) -> dict[str, float]:
-    """Return the same for a linear fit without weights, whose rows are not in memory."""
-    moments = lasso.moments
-    deviance = float(moments.sizes @ [row["risk"] for row in scores_from_moments(moments, fit)])
-    null = lasso.null_risk if constant else lasso.null_risk + moments.scaling.mean[-1] ** 2
-    rsquared = float(1 - deviance / (moments.n * null))
-    return {"rsquared": rsquared, "llf": _gaussian_llf(deviance, moments.n), "deviance": deviance}
-
-
-def _gaussian_llf(deviance: float, n: float) -> float:
-    variance = max(deviance / n, np.finfo(float).tiny)
-    return float(-n * (1 + np.log(2 * np.pi * variance)) / 2)

@@ -5,9 +5,8 @@ It stands in for patsy's DesignInfo, which cannot be pickled and drops incomplet
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -262,6 +261,20 @@ class Encoder:
         matched = match_roles(table, self.roles, bool(self.offsets), given, wanted)
         return matched.roles, self.offsets if matched.formula_offsets else ()
 
+    @property
+    def has_offset(self) -> bool:
+        """Whether the model has an offset or an exposure."""
+        return bool(self.offsets or self.roles.keys() & OFFSET_ROLES)
+
+    @property
+    def response_columns(self) -> list[str]:
+        """The columns that the response is made from."""
+        return columns_of([self.response.source])
+
+    def columns_needed(self, table: Table, given: Mapping[str, Any]) -> list[str]:
+        """List the columns behind the predictors and the roles that are keys of `given`."""
+        return self._needed(*self._find_roles(table, given, list(given)))
+
     def _needed(self, roles: Roles, offsets: Sequence[Variable]) -> list[str]:
         return columns_of([*(v.source for v in (*self.variables, *offsets)), *roles.values()])
 
@@ -296,33 +309,3 @@ class Encoder:
             offset=np.sum(offsets, axis=0) if offsets else None,
             cluster=read_clusters(table, roles),
         )
-
-    def map_lazy(self, ddf: Any, func: Callable[[Floats, Floats], Floats], **given: Any) -> Any:
-        """Return a lazy Dask Series of ``func(X, offset)``, a float for each row."""
-        if any(np.ndim(value) for value in given.values()):
-            raise TypeError(
-                "With a Dask DataFrame, offset and exposure must be columns or numbers."
-            )
-        if self.exog is None or self.exog.named:
-            header = Table(pd.DataFrame(columns=ddf.columns))
-            names = self._needed(*self._find_roles(header, given, OFFSET_ROLES))
-            ddf = project(
-                ddf, [name for name in names if name in header.positions or not header.has(name)]
-            )
-        return ddf.map_partitions(partial(_map_rows, self, func, given), meta=(None, "float64"))
-
-
-def project(ddf: Any, names: Sequence[str]) -> Any:
-    """Narrow a Dask frame to some columns, so that no others are read."""
-    header = Table(pd.DataFrame(columns=ddf.columns))
-    header.require(names)
-    return ddf[
-        [ddf.columns[position] for position in sorted(map(header.positions.__getitem__, names))]
-    ]
-
-
-def _map_rows(
-    encoder: Encoder, func: Callable[..., Floats], given: dict[str, Any], frame: pd.DataFrame
-) -> pd.Series:
-    X, offset, index = encoder.transform(frame, **given)
-    return pd.Series(func(X, offset), index=index, dtype=float)

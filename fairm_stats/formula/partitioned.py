@@ -9,14 +9,15 @@ import pandas as pd
 
 from fairm_stats._typing import Ints
 from fairm_stats.formula.build import Design
-from fairm_stats.formula.encoder import Encoder, project
+from fairm_stats.formula.encoder import Encoder
 from fairm_stats.formula.learning import columns_used, learn
 from fairm_stats.formula.parse import read_formula
 from fairm_stats.frames.environments import Environments, env_columns
-from fairm_stats.frames.roles import role_columns
-from fairm_stats.frames.rows import Missingness, complete_rows
+from fairm_stats.frames.roles import Roles, role_columns, with_weight
+from fairm_stats.frames.rows import Missingness, NoRows, complete_rows
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.trouble import stray_columns
+from fairm_stats.moments.partitions import compute
 from fairm_stats.moments.sample import Sample
 
 Reducer = Callable[[int, Sample], Any]
@@ -52,8 +53,8 @@ class Partitioned:
 
     def map(self, func: Reducer) -> list[Any]:
         """Return a delayed ``func(number, sample)`` for each partition."""
-        task = _task(partial(_encode, func, self.encoder, self._environments, self._columns))
-        return [task(number, part) for number, part in enumerate(self._parts)]
+        each = task(partial(_encode, func, self.encoder, self._environments, self._columns))
+        return [each(number, part) for number, part in enumerate(self._parts)]
 
 
 def in_memory(design: Design | Partitioned | None, purpose: str) -> Design:
@@ -81,39 +82,40 @@ def build_partitioned(
     ddf: Any,
     env: Any,
     *,
+    family: str = "gaussian",
     missing: str = "drop",
+    subset: Any = None,
     namespace: Mapping[str, Any],
-    offset: Any = None,
+    **given: Any,
 ) -> Partitioned:
-    """Learn the design of a Dask DataFrame with a numeric response.
+    """Learn the design of a Dask DataFrame.
 
     This reads the data once, and once more for each level of nesting of stateful transforms.
-    The parameters are those of `build_design`, but `env` must name columns.
+    The parameters are those of `build_design`, but `env` and the roles must name columns.
     """
-    import dask
-
-    given = env if isinstance(env, list | tuple) else [env]
-    if not all(isinstance(name, str | int) for name in given) or len(set(given)) < len(given):
-        raise TypeError(
-            "With a Dask DataFrame, env must be a column name or a list of names. "
-            "Add the labels to the frame as a column."
-        )
-    if ddf.index.name in given and ddf.index.name not in ddf.columns:
-        ddf = ddf.reset_index()
-    header = Table(pd.DataFrame(columns=ddf.columns))
+    if subset is not None:
+        raise ValueError("subset does not apply to a Dask DataFrame. Pass data[condition].")
+    if given.get("cluster") is not None:
+        raise needs_memory("cluster=")
+    for role, name in given.items():
+        if not isinstance(name, str | None):
+            raise TypeError(f"With a Dask DataFrame, {role} must be a column name.")
+    ddf, names = env_names(ddf, env)
+    header = header_of(ddf)
     strays = stray_columns(header.positions, lambda name: ddf[name].isna().mean().compute())
-    names = env_columns(header, [str(name) for name in given])
-    if not isinstance(offset, str | None):
-        raise TypeError("With a Dask DataFrame, offset must be a column name.")
-    roles = role_columns(header, {"offset": offset})
+    roles = role_columns(header, given)
     parsed = read_formula(formula, header.positions, [*names, *roles.values()], namespace, strays)
     columns = columns_used(parsed, [*names, *roles.values()])
     parts = project(ddf, columns).to_delayed()
 
     def scan(func: Callable[[Table], Any]) -> Sequence[tuple[Missingness, Any]]:
-        return dask.compute(*map(_task(partial(_scan, func, columns, names)), parts))
+        each = task(partial(_scan, func, columns, names, roles))
+        found = compute([each(part) for part in parts], "levels and transforms")
+        if "weights" in roles and not any(gaps.n_complete + gaps.n_missing for gaps, _ in found):
+            raise ValueError(f"No row has a weight above 0 in {roles['weights']!r}.")
+        return found
 
-    learned = learn(parsed, names, scan, family="gaussian", missing=missing, lazy=True)
+    learned = learn(parsed, names, scan, family=family, missing=missing, lazy=True)
     return Partitioned(
         replace(learned.encoder, roles=roles),
         learned.n_missing,
@@ -125,16 +127,57 @@ def build_partitioned(
     )
 
 
-def _task(func: Callable[..., Any]) -> Any:
+def env_names(ddf: Any, env: Any) -> tuple[Any, tuple[str, ...]]:
+    """Return the frame, with its index as a column if `env` names that, and the names in `env`."""
+    given = env if isinstance(env, list | tuple) else [env]
+    if not all(isinstance(name, str | int) for name in given) or len(set(given)) < len(given):
+        raise TypeError(
+            "With a Dask DataFrame, env must be a column name or a list of names. "
+            "Add the labels to the frame as a column."
+        )
+    if ddf.index.name in given and ddf.index.name not in ddf.columns:
+        ddf = ddf.reset_index()
+    return ddf, env_columns(header_of(ddf), [str(name) for name in given])
+
+
+def header_of(ddf: Any) -> Table:
+    """Return a table with a frame's columns and no rows."""
+    return Table(pd.DataFrame(columns=ddf.columns))
+
+
+def project(ddf: Any, names: Sequence[str]) -> Any:
+    """Narrow a frame to some columns, so that no others are read."""
+    header = header_of(ddf)
+    header.require(names)
+    return ddf[[ddf.columns[place] for place in sorted(header.positions[name] for name in names)]]
+
+
+def task(func: Callable[..., Any]) -> Any:
+    """Make a function return delayed values."""
     import dask
 
     return dask.delayed(func, pure=False)
 
 
+def _usable(
+    frame: pd.DataFrame, columns: list[str], env: Sequence[str], roles: Roles
+) -> tuple[Table, Missingness]:
+    """Return the complete rows of a partition whose weight is not 0."""
+    try:
+        table = with_weight(Table(frame), roles)
+    except NoRows:
+        table = Table(frame.iloc[:0])
+    return complete_rows(table, columns, env)
+
+
 def _scan(
-    func: Callable[[Table], Any], columns: list[str], env: Sequence[str], frame: pd.DataFrame
+    func: Callable[[Table], Any],
+    columns: list[str],
+    env: Sequence[str],
+    roles: Roles,
+    frame: pd.DataFrame,
 ) -> Any:
-    rows, gaps = complete_rows(Table(frame), columns, env)
+    rows, gaps = _usable(frame, columns, env, roles)
     return gaps, func(rows) if len(rows) else None
 
 
@@ -146,7 +189,6 @@ def _encode(
     number: int,
     frame: pd.DataFrame,
 ) -> Any:
-    rows, _ = complete_rows(Table(frame), columns)
-    return func(
-        number, encoder.sample(rows, environments, {r: str(n) for r, n in encoder.roles.items()})
-    )
+    roles = {role: str(name) for role, name in encoder.roles.items()}
+    rows, _ = _usable(frame, columns, (), roles)
+    return func(number, encoder.sample(rows, environments, roles))

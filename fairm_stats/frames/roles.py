@@ -8,7 +8,7 @@ import pandas as pd
 
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.frames import levels
-from fairm_stats.frames.rows import attach_values
+from fairm_stats.frames.rows import NoRows, attach_values
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.values import check_finite, is_numeric
 from fairm_stats.wording import listing
@@ -58,16 +58,13 @@ def with_weight(table: Table, roles: Roles) -> Table:
             "correct them, or set them to NaN to treat them as missing."
         )
     if len(weights) and (weights == 0).all():
-        raise ValueError(f"{label} is 0 in every row, so the weights leave none to use.")
+        raise NoRows(f"{label} is 0 in every row, so the weights leave none to use.")
     return table.take(weights != 0) if (weights == 0).any() else table
 
 
 def read_weights(table: Table, roles: Roles) -> Floats | None:
-    """Return the weights of complete rows, the largest being 1."""
-    if "weights" not in roles:
-        return None
-    weights = _numbers(table, roles, "weights")[0]
-    return weights / weights.max()
+    """Return a copy of the weights of complete rows."""
+    return _numbers(table, roles, "weights")[0].copy() if "weights" in roles else None
 
 
 def read_offsets(table: Table, roles: Roles) -> list[Floats]:

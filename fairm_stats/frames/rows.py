@@ -17,6 +17,10 @@ from fairm_stats.frames.values import from_arrow
 _MAX_TRACED = 50  # columns whose gaps are counted by environment
 
 
+class NoRows(ValueError):
+    """No row can be used. That is no error in one partition of many."""
+
+
 @dataclass(frozen=True)
 class Missingness:
     """How many rows are complete, how many are not, and which columns lack values.
@@ -48,12 +52,12 @@ class Missingness:
                 "Fill them in, or pass missing='drop'."
             )
         if self.n_missing and not self.n_complete:
-            raise ValueError(
+            raise NoRows(
                 f"No rows are left: all {self.n_missing:,} have missing values, most in {worst}. "
                 "Fill those columns in, or leave them out of the formula."
             )
         if not self.n_complete:
-            raise ValueError("There are no rows: the data, or the subset of it, is empty.")
+            raise NoRows("There are no rows: the data, or the subset of it, is empty.")
 
 
 def complete_rows(

@@ -1,6 +1,6 @@
 """What a method is given, and what every FAIRM method hands back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -99,3 +99,10 @@ class Selection:
     constants: dict[str, Constant]
     stability: str = "invariant"
     proxies: Proxies | None = None
+
+    def with_fit(self, fit: Fit) -> "Selection":
+        """Give the winner another fit, wherever it appears."""
+        winner = replace(self.winner, fit=fit)
+        candidates = [winner if each is self.winner else each for each in self.candidates]
+        screened = winner if self.screened is self.winner else self.screened
+        return replace(self, winner=winner, candidates=candidates, screened=screened)

@@ -60,7 +60,7 @@ def _assumptions(update: Update) -> str:
         f"outcomes. If their effect on {y} has changed, the links are misread, and "
     )
     text += "the error can rise." if update.rows is None else "the labelled rows must mend that."
-    if update.original.family is GAUSSIAN and (encoder.offsets or "offset" in encoder.roles):
+    if update.original.family is GAUSSIAN and encoder.has_offset:
         text += (
             f" The proxies must also reflect {y} less its offset. If they reflect all of it, make "
             "the offset a predictor in keep=."

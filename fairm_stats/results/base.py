@@ -21,6 +21,7 @@ from fairm_stats.results.new_data import PredictionResults
 from fairm_stats.results.record import Record
 from fairm_stats.results.shift_table import shift_table
 from fairm_stats.results.summary import summarise
+from fairm_stats.sources import lazy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,7 +85,7 @@ class Predictor:
         record = self._record
         rule = partial(_apply, *record.rule, record.family if which == "mean" else GAUSSIAN)
         if is_dask_frame(exog):
-            return record.encoder.map_lazy(exog, rule, offset=offset, exposure=exposure)
+            return lazy.predict(record.encoder, exog, rule, offset=offset, exposure=exposure)
         X, shift, index = self._new_rows(exog, "predict() without data", offset, exposure)
         return pd.Series(rule(X, shift), index)
 
@@ -167,7 +168,7 @@ class Predictor:
 
         Parameters
         ----------
-        data : DataFrame, optional
+        data : DataFrame or Dask DataFrame, optional
             The response, the predictors and the environments, which may be new. For a model fitted
             on arrays, the pair ``(endog, exog)``. By default, the training rows.
         env : str, list of str or array, optional
@@ -191,9 +192,11 @@ class Predictor:
             if self._record.training_scores is None:
                 raise ValueError("This model was adapted without outcomes. Pass labelled data.")
             return self._record.training_scores.copy()
-        return self._record.score(
-            self._record.rows(data, env, "evaluate", **given), self._group_name(env)
-        )
+        record, name = self._record, self._group_name(env)
+        if is_dask_frame(data):
+            rows = lazy.evaluate(record.encoder, record.rule, data, env, **given)
+            return pd.DataFrame(rows.values(), pd.Index(list(rows), name=name))
+        return record.score(record.rows(data, env, "evaluate", **given), name)
 
     def _group_name(self, env: Any) -> str:
         return (

@@ -15,11 +15,6 @@ from fairm_stats.diagnostics.diversity import Diversity, check_diversity
 from fairm_stats.diagnostics.freedom import Freedom
 from fairm_stats.diagnostics.inference import debias
 from fairm_stats.diagnostics.rates import rates
-from fairm_stats.diagnostics.scores import (
-    measures_from_moments,
-    measures_of_fit,
-    scores_from_moments,
-)
 from fairm_stats.formula.build import Design
 from fairm_stats.formula.encoder import Encoder, Labelled, Layout
 from fairm_stats.formula.partitioned import Partitioned, in_memory
@@ -33,6 +28,7 @@ from fairm_stats.methods.tradeoff import Tradeoff
 from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.results import tables
 from fairm_stats.results.proxies import proxy_table
+from fairm_stats.sources.source import Scores
 from fairm_stats.transfer.baseline import Baseline, baseline
 from fairm_stats.transfer.rehearsal import Heterogeneity, rehearse
 from fairm_stats.transfer.shift import Benchmarks, benchmarks
@@ -53,6 +49,7 @@ class Training:
     problem: Problem
     fit: Fit
     allowed: Ints
+    scores: Scores
     selection: Selection | None
     refit: Callable[[Design, str], Record]
     notes: tuple[str, ...] = ()
@@ -151,22 +148,13 @@ class Record:
     @_derived
     def training_scores(self, training: Training) -> pd.DataFrame:
         """The scores in each training environment."""
-        if isinstance(training.design, Design):
-            return self.score(self.rows(None, None, "evaluate"), self.layout.env_name)
-        table = scores_from_moments(training.problem.lasso.moments, training.fit)
-        return pd.DataFrame(table, pd.Index(self.layout.env_labels, name=self.layout.env_name))
+        index = pd.Index(self.layout.env_labels, name=self.layout.env_name)
+        return pd.DataFrame(training.scores.by_environment(), index)
 
     @_derived
     def measures_of_fit(self, training: Training) -> dict[str, float]:
         """``rsquared``, ``llf`` and ``deviance``."""
-        layout, means = self.layout, training.problem.lasso.moments.scaling.mean
-        # As in statsmodels, a factor with a column for every level counts as an intercept.
-        totals = np.bincount(layout.terms, means[: len(layout.terms)])[list(layout.indicator_terms)]
-        constant = layout.intercept or bool(np.isclose(totals, 1).any())
-        if not isinstance(training.design, Design):
-            return measures_from_moments(training.problem.lasso, training.fit, constant)
-        sample = training.design.sample
-        return measures_of_fit(sample, sample.linear_predictor(*self.rule), self.family, constant)
+        return training.scores.deviances().measures(self.family)
 
     @_derived
     def screening(self, training: Any) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from fairm_stats.formula.partitioned import build_partitioned
 from fairm_stats.frames.table import is_dask_frame
+from fairm_stats.sources.lazy import predict
 from tests.designs import build, sample
 
 dask = pytest.importorskip("dask")
@@ -88,12 +89,12 @@ def test_parquet_on_worker_processes(data, tmp_path):
 def test_prediction_is_lazy_and_keeps_the_index(data):
     encoder = build("y ~ x + g", data).encoder
     reads = []
-    lazy = encoder.map_lazy(split(data, lambda: reads.append(1)), lambda X, _: X @ [1, 2, 3])
+    lazy = predict(encoder, split(data, lambda: reads.append(1)), lambda X, _: X @ [1, 2, 3])
     assert not reads
     expected = data.x + data.g.map({"a": 0, "b": 2, "c": 3})
     pd.testing.assert_series_equal(lazy.compute(), expected, check_names=False)
     with pytest.raises(ValueError, match="no column 'g'"):
-        encoder.map_lazy(split(data.drop(columns="g")), np.sum)
+        predict(encoder, split(data.drop(columns="g")), np.sum)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,53 @@
+"""statsmodels' measures of a fit on its training rows, from sums that add across parts."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy import special
+
+from fairm_stats._typing import Floats
+from fairm_stats.lasso.families import GAUSSIAN, POISSON, Family
+from fairm_stats.moments.sample import Sample
+
+
+@dataclass(frozen=True)
+class Deviances:
+    """Sums over `n` rows: of the weights and their logarithms, and weighted ones.
+
+    `own` and `null` are the deviances of the fit and of the null model. `saturated` is the
+    log-likelihood of counts that are fitted exactly.
+    """
+
+    n: int
+    weights: float
+    log_weights: float
+    own: float
+    null: float
+    saturated: float = 0.0
+
+    @classmethod
+    def of(cls, rows: Sample, eta: Floats, null_level: float, family: Family) -> "Deviances":
+        """Sum over some rows. The null model has the offset, and the intercept `null_level`."""
+        y, w = rows.y, np.ones(len(eta)) if rows.weights is None else rows.weights
+        null = np.full(len(y), null_level) if rows.offset is None else null_level + rows.offset
+        saturated = 0.0
+        if family is POISSON:
+            saturated = w @ (special.xlogy(y, y) - y - special.gammaln(y + 1))
+        own, of_null = (float(w @ family.deviance(y, values)) for values in (eta, null))
+        return cls(len(y), w.sum(), np.log(w).sum(), own, of_null, saturated)
+
+    def __add__(self, other: "Deviances") -> "Deviances":
+        return Deviances(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+    def measures(self, family: Family) -> dict[str, float]:
+        """Return ``rsquared``, ``llf`` and ``deviance``, for weights that average 1."""
+        n, mean_weight = self.n, self.weights / self.n
+        deviance = self.own / mean_weight
+        if family is GAUSSIAN:
+            variance = max(deviance / n, np.finfo(float).tiny)
+            log_weights = self.log_weights - n * np.log(mean_weight)
+            llf = (log_weights - n * (1 + np.log(2 * np.pi * variance))) / 2
+        else:
+            llf = self.saturated / mean_weight - deviance / 2
+        rsquared = 1 - self.own / self.null
+        return {"rsquared": float(rsquared), "llf": float(llf), "deviance": float(deviance)}

@@ -1,0 +1,1 @@
+"""Where a fit's rows come from: memory, or the partitions of a Dask DataFrame."""
