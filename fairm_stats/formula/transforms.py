@@ -13,6 +13,7 @@ import numpy as np
 import patsy
 
 from fairm_stats._typing import Floats
+from fairm_stats.formula import splines
 from fairm_stats.frames.limits import MAX_BASIS
 from fairm_stats.memory import check_memory
 
@@ -106,46 +107,48 @@ def _switch_or_numbers(option: Any, width: int) -> Any:
     return numbers.astype(float).squeeze().tolist()
 
 
-class _Spline:
-    """``bs``, ``cr`` and ``cc``. The state is the arguments that fix the basis."""
+class _CubicSpline:
+    """``cr`` and ``cc``. The state is the arguments that fix the basis."""
 
     def __init__(self, function: Any) -> None:
         self.function = function
+        self.cyclic = function is patsy.cc
 
-    def summarise(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        return _finite(x), args, kwargs
+    def summarise(
+        self,
+        x: Any,
+        df: Any = None,
+        knots: Any = None,
+        lower_bound: Any = None,
+        upper_bound: Any = None,
+        constraints: Any = None,
+    ) -> Any:
+        options = {"knots": knots, "lower_bound": lower_bound, "upper_bound": upper_bound}
+        return _vector(x), df, constraints, options
 
     def learn(self, summaries: Sequence[Any]) -> State:
-        x, (args, kwargs) = _one_column(summaries)
-        _check_width(
-            kwargs.get("df", args[0] if args else None), len(x), self.function is not patsy.bs
-        )
-        spline = self.function.__patsy_stateful_transform__()
-        spline.memorize_chunk(x, *args, **kwargs)
-        spline.memorize_finish()
-        knots = spline._all_knots.tolist()
-        state = {"lower_bound": knots[0], "upper_bound": knots[-1]}
-        if self.function is not patsy.bs:
-            return state | {"knots": knots[1:-1], "constraints": _listed(spline._constraints)}
-        order = int(spline._degree) + 1
-        width = spline.transform(np.clip(x[:1], knots[0], knots[-1]), *args, **kwargs).shape[1]
-        return state | {
-            "knots": knots[order:-order],
-            "degree": order - 1,
-            "include_intercept": width == len(knots) - order,
-        }
+        x, (df, constraints, options) = _one_column(summaries)
+        _check_width(df, len(x))
+        if _is_centring(constraints):
+            # patsy would centre with square matrices, so it only places the knots: one more, for
+            # the column that centring takes away.
+            if df is not None and df < 1:
+                raise ValueError("df must be a whole number from 1 up")
+            knots = _placed_knots(self.function, x, df=None if df is None else df + 1, **options)
+            constraints = splines.cardinal_splines(x, knots, cyclic=self.cyclic).mean(axis=0)
+        else:
+            knots = _placed_knots(self.function, x, df=df, constraints=constraints, **options)
+        return _knots_as_state(knots) | {"constraints": _listed(constraints)}
 
     def apply(self, state: State, x: Any, *args: Any, **kwargs: Any) -> Any:
-        x = _finite(x)
-        if self.function is patsy.bs:  # not defined beyond its boundary knots
-            x = x.clip(state["lower_bound"], state["upper_bound"])
-        return self.function(x, **state)
+        basis = splines.cardinal_splines(_vector(x), _knots_of(state), cyclic=self.cyclic)
+        return _under_constraints(basis, state)
 
 
-class _BSpline(_Spline):
-    """``bs``, which takes R's arguments beside patsy's."""
+class _BSpline:
+    """``bs``, which takes R's arguments beside patsy's. The state is those that fix the basis."""
 
-    def summarise(  # type: ignore[override]
+    def summarise(
         self,
         x: Any,
         df: Any = None,
@@ -158,7 +161,7 @@ class _BSpline(_Spline):
         intercept: bool = False,
         Boundary_knots: Any = None,
     ) -> Any:
-        x = _finite(x)
+        x = _vector(x)
         if np.size(lower_bound) == 2 and Boundary_knots is None:  # R's sixth argument
             Boundary_knots = lower_bound
             lower_bound = None
@@ -181,7 +184,28 @@ class _BSpline(_Spline):
             "lower_bound": lower_bound,
             "upper_bound": upper_bound,
         }
-        return x, (), options
+        return x, options
+
+    def learn(self, summaries: Sequence[Any]) -> State:
+        x, (options,) = _one_column(summaries)
+        _check_width(options["df"], len(x))
+        degree = int(options["degree"])
+        intercept = bool(options["include_intercept"])
+        if options["knots"] is None and (inner := options["df"] - degree - intercept) > 0:
+            # These are patsy's knots, which it would find with a pass over the rows for each.
+            shares = np.linspace(0, 1, inner + 2)[1:-1]
+            options = options | {"knots": np.percentile(x, 100 * shares)}
+        padded = _placed_knots(patsy.bs, x, **options)
+        return _knots_as_state(padded[degree : len(padded) - degree]) | {
+            "degree": degree,
+            "include_intercept": intercept,
+        }
+
+    def apply(self, state: State, x: Any, *args: Any, **kwargs: Any) -> Any:
+        knots = _knots_of(state)
+        inside = _vector(x).clip(knots[0], knots[-1])  # it is not defined beyond them
+        basis = splines.b_splines(inside, knots, state["degree"])
+        return basis if state["include_intercept"] else basis[:, 1:]
 
 
 class _Polynomial:
@@ -233,7 +257,7 @@ class _NaturalSpline:
         intercept: bool = False,
         Boundary_knots: Any = None,
     ) -> Any:
-        return _finite(x), df, knots, intercept, Boundary_knots
+        return _vector(x), df, knots, intercept, Boundary_knots
 
     def learn(self, summaries: Sequence[Any]) -> State:
         x, (df, knots, intercept, bounds) = _one_column(summaries)
@@ -250,14 +274,8 @@ class _NaturalSpline:
         return {"knots": [float(low), *knots.tolist(), float(high)], "intercept": bool(intercept)}
 
     def apply(self, state: State, x: Any, *args: Any, **kwargs: Any) -> Any:
-        from scipy.interpolate import BSpline  # slow to import
-
-        x, knots = _finite(x), np.pad(state["knots"], 3, "edge")
-        count, ends = len(knots) - 4, knots[[0, -1]]
-        plain = np.eye(count)[:, 1 - state["intercept"] :]
-        straight = np.linalg.qr(BSpline(knots, plain, 3)(ends, nu=2).T, mode="complete")[0][:, 2:]
-        spline, inside = BSpline(knots, plain @ straight, 3), x.clip(*ends)
-        return spline(inside) + (x - inside)[:, None] * spline(inside, nu=1)
+        knots = np.array(state["knots"])
+        return splines.natural_splines(_vector(x), knots, intercept=state["intercept"])
 
 
 class _Tensor:
@@ -269,12 +287,12 @@ class _Tensor:
 
     def learn(self, summaries: Sequence[Any]) -> State:
         counts, sums, (constraints, *_) = zip(*summaries, strict=True)
-        if isinstance(constraints, str) and constraints == "center":
+        if _is_centring(constraints):
             constraints = sum(sums) / sum(counts)
         return {"constraints": _listed(constraints)}
 
     def apply(self, state: State, *bases: Any, **kwargs: Any) -> Any:
-        return patsy.te(*bases, **state)
+        return _under_constraints(patsy.te(*bases), state)
 
 
 class _Custom:
@@ -311,13 +329,40 @@ def _shared(options: Sequence[Any]) -> Any:
     return options[0]
 
 
+def _placed_knots(function: Any, x: Floats, **options: Any) -> Floats:
+    """Have one of patsy's splines check its options and place its knots."""
+    spline = function.__patsy_stateful_transform__()
+    spline.memorize_chunk(x, **options)
+    spline.memorize_finish()
+    return np.asarray(spline._all_knots)
+
+
+def _knots_as_state(knots: Floats) -> State:
+    low, *inner, high = knots.tolist()
+    return {"lower_bound": low, "upper_bound": high, "knots": inner}
+
+
+def _knots_of(state: State) -> Floats:
+    return np.array([state["lower_bound"], *state["knots"], state["upper_bound"]], dtype=float)
+
+
+def _is_centring(constraints: Any) -> bool:
+    return isinstance(constraints, str) and constraints == "center"
+
+
+def _under_constraints(basis: Floats, state: State) -> Floats:
+    if state["constraints"] is None:
+        return basis
+    return splines.constrained(basis, np.atleast_2d(state["constraints"]))
+
+
 def _boundary(knots: Any) -> list[Any]:
     if np.size(knots) != 2:
         raise ValueError("Boundary.knots must be two numbers, as in c(0, 100)")
     return sorted(knots)
 
 
-def _check_width(width: Any, rows: int, square: bool = False) -> None:
+def _check_width(width: Any, rows: int) -> None:
     """Refuse a basis that would take hours, or more memory than there is."""
     if isinstance(width, Real):
         if float(width) > max(rows, MAX_BASIS):
@@ -325,10 +370,7 @@ def _check_width(width: Any, rows: int, square: bool = False) -> None:
                 f"{width:,} columns are more than both the {rows:,} rows and the limit of "
                 f"{MAX_BASIS:,}; use a few"
             )
-        check_memory(
-            8 * float(width) * (min(rows, 1000) + 3 * square * float(width)),
-            f"A basis of {width:,} columns",
-        )
+        check_memory(8 * float(width) * min(rows, 1000), f"A basis of {width:,} columns")
 
 
 def _finite(x: Any) -> Floats:
@@ -336,6 +378,14 @@ def _finite(x: Any) -> Floats:
     if not np.isfinite(numbers).all():
         raise ValueError("its input is infinite or NaN in some rows, such as log(0) gives")
     return numbers
+
+
+def _vector(x: Any) -> Floats:
+    """Return the one column that a spline takes, which may come as a matrix."""
+    numbers = np.atleast_1d(_finite(x))
+    if numbers.shape[1:] not in ((), (1,)):
+        raise ValueError("it takes one column; write te() for a surface")
+    return numbers.ravel()
 
 
 def _listed(constraints: Floats | None) -> Any:
@@ -347,9 +397,9 @@ R_SCALE = _RScale()
 _BUILT_IN: list[tuple[Any, Transform]] = [
     (patsy.center, _Center()),
     (patsy.standardize, _Standardize()),
-    (patsy.bs, _BSpline(patsy.bs)),
-    (patsy.cr, _Spline(patsy.cr)),
-    (patsy.cc, _Spline(patsy.cc)),
+    (patsy.bs, _BSpline()),
+    (patsy.cr, _CubicSpline(patsy.cr)),
+    (patsy.cc, _CubicSpline(patsy.cc)),
     (patsy.te, _Tensor()),
     (POLYNOMIAL, POLYNOMIAL),
     (NATURAL_SPLINE, NATURAL_SPLINE),

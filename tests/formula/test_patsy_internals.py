@@ -12,9 +12,9 @@ CHANGED = "patsy's internals have changed: mend formula/{}.py, or cap patsy in s
 @pytest.mark.parametrize(
     ("spline", "options", "expected"),
     [
-        (patsy.bs, {"df": 2, "degree": 1}, {"_all_knots": [0, 0, 4, 8, 8], "_degree": 1}),
-        (patsy.cr, {"df": 3}, {"_all_knots": [0, 4, 8], "_constraints": None}),
-        (patsy.cc, {"df": 2}, {"_all_knots": [0, 4, 8], "_constraints": None}),
+        (patsy.bs, {"df": 2, "degree": 1}, {"_all_knots": [0, 0, 4, 8, 8]}),
+        (patsy.cr, {"df": 3}, {"_all_knots": [0, 4, 8]}),
+        (patsy.cc, {"df": 2}, {"_all_knots": [0, 4, 8]}),
     ],
 )
 def test_splines_keep_their_knots_where_they_are_read(spline, options, expected):
