@@ -11,7 +11,6 @@ import pandas as pd
 from fairm_stats import fitting, options
 from fairm_stats._typing import Floats
 from fairm_stats.exceptions import DataWarning, warn
-from fairm_stats.formula.build import Design
 from fairm_stats.formula.encoder import Labelled
 from fairm_stats.formula.partitioned import in_memory
 from fairm_stats.frames.table import Table, as_frame, is_dask_frame
@@ -80,8 +79,8 @@ def compare(
     if any(value is not None for value in (data, env, *given.values())):
         rows = _new_rows(own, data, env, **given)
     else:
-        scores = {name: results[name].evaluate() for name in own if not _has_rows(own[name])}
-        rows = _training_rows({name: record for name, record in own.items() if _has_rows(record)})
+        scores = {name: results[name].evaluate() for name in own if not own[name].has_rows}
+        rows = _training_rows({name: record for name, record in own.items() if record.has_rows})
         if scores and not _own_scores_compare(list(own.values())):
             warn(
                 "The fits were weighted differently, and some lack their training rows, so their "
@@ -119,10 +118,6 @@ def _response_name(fit: Any) -> str | None:
     model = getattr(fit, "model", None)
     name = getattr(model, "endog_names", None)
     return name if isinstance(name, str) and hasattr(model, "formula") else None
-
-
-def _has_rows(record: Record) -> bool:
-    return record.training is not None and isinstance(record.training.design, Design)
 
 
 def _weight_names(records: Iterable[Record]) -> list[str | None]:

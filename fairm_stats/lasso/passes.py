@@ -24,7 +24,7 @@ from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.moments.moments import leave_out
 from fairm_stats.moments.partitions import Each, Partitions, View
 from fairm_stats.moments.sample import Sample
-from fairm_stats.moments.sums import chunks, group_rows, group_sums, take_rows
+from fairm_stats.moments.sums import group_rows, row_chunks
 
 USUAL_PASSES, MAX_PASSES = 2, 5
 _TOLERANCE = 0.05  # standard errors
@@ -66,24 +66,26 @@ class Expansion:
         mu = family.mean(with_offset)
         residuals, curvature = w * (rows.y - mu), w * family.variance(mu)
         bend = curvature * family.variance_slope(mu)
-        root = table * np.sqrt(curvature)[:, None]
-        hessian = np.zeros((N_FOLDS, len(point), len(point)))
-        env_hessian = np.zeros((n_envs, len(point), len(point)))
-        for cell, at in group_rows(rows.env * N_FOLDS + fold):  # one product serves both
-            (e, f), own = divmod(cell, N_FOLDS), take_rows(root, at)
-            gram = own.T @ own
+        terms = np.array([residuals, bend, bend * eta, bend * eta**2])
+        root, width = table * np.sqrt(curvature)[:, None], len(point)
+
+        gradient, hessian = np.zeros((N_FOLDS, width)), np.zeros((N_FOLDS, width, width))
+        env_sums, env_hessian = np.zeros((4, n_envs, width)), np.zeros((n_envs, width, width))
+        for cell, at in group_rows(_cells(rows.env, fold)):  # one product serves both
+            e, f = divmod(cell, N_FOLDS)
+            sums, gram = terms[:, at] @ table[at], root[at].T @ root[at]
+            gradient[f] += sums[0]
             hessian[f] += gram
+            env_sums[:, e] += sums
             env_hessian[e] += gram
         return cls(
             mass=np.bincount(fold, w, N_FOLDS),
             deviance=np.bincount(fold, w * family.deviance(rows.y, with_offset), N_FOLDS),
-            gradient=group_sums(table, fold, N_FOLDS, residuals),
+            gradient=gradient,
             hessian=hessian,
-            env_gradient=group_sums(table, rows.env, n_envs, residuals),
+            env_gradient=env_sums[0],
             env_hessian=env_hessian,
-            env_bends=np.array(
-                [group_sums(table, rows.env, n_envs, bend * eta**k) for k in range(3)]
-            ),
+            env_bends=env_sums[1:],
         )
 
     def __add__(self, other: "Expansion") -> "Expansion":
@@ -141,8 +143,12 @@ def _maximum_likelihood(lasso: Lasso, table: Floats, start: Floats) -> Floats:
     return point
 
 
+def _cells(env: Ints, fold: Ints) -> Ints:
+    return env * N_FOLDS + fold
+
+
 def _table(columns: Ints, centre: Floats, scale: Floats, X: Floats) -> Floats:
-    table = np.ones((len(X), 1 + len(columns)), order="F")
+    table = np.ones((len(X), 1 + len(columns)))
     np.subtract(X[:, columns], centre, out=table[:, 1:])
     table[:, 1:] /= scale
     return table
@@ -160,11 +166,13 @@ def _expansions(
     """Expand a partition's deviance about each of some points, a chunk of rows at a time."""
     part = view(part)
 
-    def of_chunk(at: slice, X: Floats) -> Each:
-        table, rows = read(X), part.rows(at)
+    def of_chunk(chunk: slice) -> Each:
+        at = chunk.start + np.argsort(_cells(part.env[chunk], folds[chunk]), kind="stable")
+        rows = part.rows(at)  # sorted, so that each cell's rows are a slice
+        table = read(rows.X)
         return Each(Expansion.of(table, rows, folds[at], b, family, n_envs) for b in points)
 
-    return reduce(add, (of_chunk(at, X) for at, X in chunks([part.X])))
+    return reduce(add, map(of_chunk, row_chunks(*part.X.shape)))
 
 
 def _solve(

@@ -53,7 +53,7 @@ class Sample:
         """The weights, with a mean of 1; all 1 if there are none."""
         return np.ones(len(self.y)) if self.weights is None else self.weights / self.weights.mean()
 
-    def rows(self, at: Mask | slice) -> "Sample":
+    def rows(self, at: Mask | Ints) -> "Sample":
         """Return some of the rows, with the codes that they have here."""
         parts = {name: values[at] for name, values in vars(self).items() if values is not None}
         return Sample(**parts)

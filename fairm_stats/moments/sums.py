@@ -29,11 +29,15 @@ def join(blocks: list[Floats], rows: Ints | slice) -> Floats:
     return np.asfortranarray(np.concatenate(parts).T)
 
 
+def row_chunks(count: int, width: int) -> Iterator[slice]:
+    """Split `count` rows into runs that are small enough to copy freely."""
+    step = max(_CHUNK_CELLS // width, 2_000)
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
 def chunks(blocks: list[Floats]) -> Iterator[tuple[slice, Floats]]:
-    """Yield consecutive rows of blocks of columns, as tables small enough to copy freely."""
-    step = max(_CHUNK_CELLS // sum(block.shape[1] for block in blocks), 2_000)
-    for start in range(0, len(blocks[0]), step):
-        rows = slice(start, start + step)
+    """Yield consecutive rows of blocks of columns, each run as one table."""
+    for rows in row_chunks(len(blocks[0]), sum(block.shape[1] for block in blocks)):
         yield rows, join(blocks, rows)
 
 
@@ -60,8 +64,7 @@ def group_rows(group: Ints) -> Iterator[tuple[int, Ints | slice]]:
             yield int(group[rows[0]]), slice(rows[0], rows[-1] + 1) if adjacent else rows
 
 
-def take_rows(z: Floats, rows: Ints | slice) -> Floats:
-    """Return some rows of a column-major table, faster than indexing does."""
+def _take(z: Floats, rows: Ints | slice) -> Floats:
     return z[rows] if isinstance(rows, slice) else z.T.take(rows, axis=1).T
 
 
@@ -69,7 +72,7 @@ def group_grams(z: Floats, group: Ints, n_groups: int) -> Floats:
     """Return ``z.T @ z`` within each group."""
     grams = np.zeros((n_groups, z.shape[1], z.shape[1]))
     for g, rows in group_rows(group):
-        part = take_rows(z, rows)
+        part = _take(z, rows)
         np.matmul(part.T, part, out=grams[g])
     return grams
 
@@ -77,7 +80,7 @@ def group_grams(z: Floats, group: Ints, n_groups: int) -> Floats:
 def group_scatters(z: Floats, group: Ints, weights: Floats) -> Iterator[Floats]:
     """Yield each group's weighted products about its own means."""
     for _, rows in group_rows(group):
-        part, own = take_rows(z, rows), weights[rows]
+        part, own = _take(z, rows), weights[rows]
         part = (part - own @ part / own.sum()) * np.sqrt(own[:, None])
         yield part.T @ part
 
@@ -184,7 +187,7 @@ class Sums:
         fold_sums, fold_grams = np.zeros((N_FOLDS, width)), np.zeros((N_FOLDS, width, width))
         # One product for each environment and fold serves both.
         for cell, rows in group_rows(env * N_FOLDS + fold):
-            (e, f), part = divmod(cell, N_FOLDS), take_rows(z, rows)
+            (e, f), part = divmod(cell, N_FOLDS), _take(z, rows)
             weighted = part if weights is None else part * weights[rows, None]
             total, gram = weighted.sum(axis=0), weighted.T @ part
             env_sums[e] += total

@@ -176,8 +176,8 @@ def _next(record: Record) -> str:
             f"Check that the re-admitted terms are causes of {record.layout.response}, "
             f"not effects. {check}"
         )
-    if not record.training or not hasattr(record.training.design, "sample"):
-        check = "Score it on a sample of new data with evaluate()"
+    if not record.has_rows:
+        check = "Score it on new data with evaluate()"
     rows = "a few labelled rows"
     if record.proxy_model is not None and record.family is not POISSON:
         rows = f"its unlabeled= predictors or on {rows}"

@@ -123,6 +123,11 @@ class Record:
         values = self.params.to_numpy()
         return (values[0], values[1:]) if self.layout.intercept else (0.0, values)
 
+    @property
+    def has_rows(self) -> bool:
+        """Whether the training rows are in memory."""
+        return self.training is not None and isinstance(self.training.design, Design)
+
     def design(self, purpose: str) -> Design:
         """Return the training rows, or say why `purpose` cannot have them."""
         return in_memory(self.training.design if self.training else None, purpose)
