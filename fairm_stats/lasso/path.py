@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairm_stats._typing import Floats, Ints
+from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.lasso.solver import Solver
 from fairm_stats.moments.sums import Scaling
 from fairm_stats.progress import track
@@ -14,6 +14,10 @@ from fairm_stats.progress import track
 ALL_ROWS = slice(-1, None)  # the last problem, after those of the training folds
 FEW_COLUMNS = 40  # up to here, all columns are in the working set from the start
 _STEP = 0.8  # the ratio of successive penalties
+# A column's absolute gradient, over the penalty: beyond rounding, it breaks the optimality
+# conditions above `BREAKS`; and above `CLOSE`, it is likely to soon.
+BREAKS = 1 + 1e-9
+CLOSE = 0.85
 _MAX_ENTRANTS = 400  # at a time, since a working set's Gram matrices grow with its square
 # Where the classes are all but separable, a faint column can matter only at penalties far below a
 # path's usual end. So the path goes on while each step lowers the held-out risk by a share
@@ -131,24 +135,32 @@ class Problems(ABC):
         """Return the solutions, with shape (problems, working, alphas), growing the set to suit."""
         floor = np.maximum(alphas, 1e-12)
         new = _entrants(self.pull[which].max(axis=0) / floor[-1] * (not final), self.working)
-        while True:
-            if len(new):
-                self.enlarge(new)
-            coefs = self.descend(alphas, which, final)
-            if len(self.working) == self.width:
-                break
+        if len(new):
+            self.enlarge(new)
+        coefs = self.descend(alphas, which, final)
+        while len(self.working) < self.width:
             gradients = self.gradients(coefs, which)
             self.pull[which] = gradients[:, :, -1]
-            new = _entrants((gradients / floor).max(axis=(0, 2)), self.working)
+            pull = (gradients / floor).max(axis=2)
+            new = _entrants(pull.max(axis=0), self.working)
             if not len(new):
                 break
             self.coefs[which] = coefs[:, :, 0]
+            self.enlarge(new)
+            unsettled = (pull[:, new] > BREAKS).any(axis=1)
+            coefs = self.descend_again(coefs, unsettled, alphas, which, final)
         self.coefs[which] = coefs[:, :, -1]
         return coefs
 
     @abstractmethod
     def descend(self, alphas: Floats, which: slice, final: bool) -> Floats:
         """Solve `which` problems on the working set, from `coefs`; precisely if `final`."""
+
+    def descend_again(
+        self, coefs: Floats, unsettled: Mask, alphas: Floats, which: slice, final: bool
+    ) -> Floats:
+        """Extend solutions to a larger working set. Only the `unsettled` ones must change."""
+        return self.descend(alphas, which, final)
 
     @abstractmethod
     def gradients(self, coefs: Floats, which: slice) -> Floats:
@@ -224,12 +236,11 @@ def _has_turned_up(risks: Floats, n: float) -> bool:
 def _entrants(pull: Floats, working: Ints) -> Ints:
     """Return the columns to add to a working set.
 
-    `pull` is each column's absolute gradient over the penalty. Above 1, a column outside the set
-    breaks the optimality conditions; the strongest such columns enter, along with those close to
-    it, which would soon follow.
+    `pull` is each column's absolute gradient over the penalty. If any outside the set breaks the
+    optimality conditions, the strongest such columns enter, along with those close to it.
     """
     pull = pull.copy()
     pull[working] = 0
-    outside = np.flatnonzero(pull > (0.85 if pull.max(initial=0.0) > 1 + 1e-9 else np.inf))
+    outside = np.flatnonzero(pull > (CLOSE if pull.max(initial=0.0) > BREAKS else np.inf))
     most = min(max(40, len(working)), _MAX_ENTRANTS)
     return outside[np.argsort(-pull[outside], kind="stable")][:most]

@@ -2,14 +2,17 @@
 
 import numpy as np
 
-from fairm_stats._typing import Floats, Ints
-from fairm_stats.lasso.path import FEW_COLUMNS, Fit, Problems
-from fairm_stats.lasso.solver import EXACT, on_support
+from fairm_stats._typing import Floats, Ints, Mask
+from fairm_stats.lasso.path import BREAKS, CLOSE, FEW_COLUMNS, Fit, Problems
+from fairm_stats.lasso.solver import EXACT, on_support, submatrix
 from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.moments.moments import Moments, leave_out
 from fairm_stats.moments.sums import Y
 
 _PATH_TOLERANCE = 1e-6
+# Up to this many working columns, one call of the solver for all problems costs least. Beyond, the
+# arithmetic outweighs the calls, and each problem needs far fewer columns than all do together.
+_SOLVED_TOGETHER = 100
 
 
 class Quadratic(Problems):
@@ -36,14 +39,52 @@ class Quadratic(Problems):
         means, gaps = self.means[:, a], (self.means - self.pivots)[:, a]
         self.grams = leave_out(self.held_out)
         self.grams /= self.sizes[:, None, None]
-        self.grams += np.stack([gaps, -means], axis=2) @ np.stack([gaps, means], axis=1)
+        for gram, mean, gap in zip(self.grams, means, gaps, strict=True):
+            gram += np.array([gap, -mean]).T @ np.array([gap, mean])
 
     def descend(self, alphas: Floats, which: slice, final: bool) -> Floats:
-        """Hand the whole batch to the solver."""
-        grams, tol = self.grams[which], EXACT if final else _PATH_TOLERANCE
+        """Hand the whole batch to the solver: all problems at once, or one at a time."""
+        tol = EXACT if final else _PATH_TOLERANCE
+        if len(self.working) > _SOLVED_TOGETHER:
+            problems = range(N_FOLDS + 1)[which]
+            return np.array([self._descend_alone(f, alphas, tol) for f in problems])
+        grams = self.grams[which]
         return self.solver.solve(
             grams[:, :-1, :-1], grams[:, :-1, -1], alphas, self.coefs[which], tol
         )
+
+    def descend_again(
+        self, coefs: Floats, unsettled: Mask, alphas: Floats, which: slice, final: bool
+    ) -> Floats:
+        """Where problems are solved one at a time, give the settled ones 0 for the new columns."""
+        if final or len(self.working) <= _SOLVED_TOGETHER:
+            return self.descend(alphas, which, final)
+        extended = np.zeros((len(coefs), len(self.working), len(alphas)))
+        extended[:, : coefs.shape[1]] = coefs
+        for place, f in enumerate(range(N_FOLDS + 1)[which]):
+            if unsettled[place]:
+                extended[place] = self._descend_alone(f, alphas, _PATH_TOLERANCE)
+        return extended
+
+    def _descend_alone(self, f: int, alphas: Floats, tol: float) -> Floats:
+        """Solve problem f on the columns that it uses or nearly does, until no other is wanted."""
+        gram = self.grams[f, :-1, :-1]
+        cross = self.grams[f, :-1, -1]
+        start = self.coefs[f]
+        live = (start != 0) | (np.abs(cross - gram @ start) >= CLOSE * alphas[-1])
+        live[: max(self.solver.free, 1)] = True  # the solver needs a column
+        coefs = np.zeros((len(start), len(alphas)))
+        while True:
+            at = np.flatnonzero(live)
+            block = submatrix(self.grams[f], at)
+            coefs[at] = self.solver.solve(
+                block[None], cross[None, at], alphas, start[None, at], tol
+            )[0]
+            gradients = np.abs(cross[:, None] - gram @ coefs)
+            if not (gradients[~live] > BREAKS * alphas).any():
+                return coefs
+            live |= (gradients > CLOSE * alphas).any(axis=1)
+            start = coefs[:, 0].copy()
 
     def gradients(self, coefs: Floats, which: slice) -> Floats:
         """Return the absolute covariance of each column with the residuals."""
@@ -59,7 +100,7 @@ class Quadratic(Problems):
         used = coefs != 0
         used[: self.solver.free] = True
         changed = np.r_[True, (used[:, 1:] != used[:, :-1]).any(axis=0)]
-        gram, cross = self.grams[f, :-1, :-1], self.grams[f, :-1, -1]
+        gram, cross = self.grams[f], self.grams[f, :-1, -1]
         refits = [on_support(gram, cross, np.flatnonzero(s)) for s in used.T[changed]]
         return np.array(refits)[np.cumsum(changed) - 1].T
 

@@ -13,15 +13,18 @@ from fairm_stats.exceptions import FILTER_LOCK
 EXACT = 1e-12  # the duality gap of a final fit
 _ACCEPTABLE = 1e-9
 _RANK_TOLERANCE = 1e-11
+_TINY = float(np.finfo(float).tiny)
 _RIDGE = 1e-12  # lets every Gram matrix have a Cholesky factor
-_MAX_ITERATIONS = 4
+# At each penalty but a call's first, celer starts from the columns in use, which may be one, and
+# doubles their number in each iteration. So few iterations would end before all were in play.
+_MAX_ITERATIONS = 10
 _MAX_SWEEPS = 60  # in each iteration; fewer for many columns, where an active set is cheaper
 _MAX_EXCHANGES = 2_000
 
 
 def _factor(gram: Floats) -> tuple[Floats, Ints]:
     """Return an upper-trapezoidal root of full row rank, and the column order it refers to."""
-    tolerance = _RANK_TOLERANCE * gram.diagonal().max(initial=0.0) + np.finfo(float).tiny
+    tolerance = _RANK_TOLERANCE * gram.diagonal().max(initial=0.0) + _TINY
     root, pivots, rank, _ = lapack.dpstrf(gram, tol=tolerance)
     return root[:rank], pivots - 1
 
@@ -41,10 +44,23 @@ def rank_of(gram: Floats) -> int:
     return len(_factor(gram)[0]) if len(gram) else 0
 
 
+def short_root(gram: Floats) -> Floats:
+    """Return an R with ``R.T @ R = gram`` and no more rows than it needs, in any units."""
+    lengths = np.sqrt(gram.diagonal())
+    lengths[lengths == 0] = 1
+    root, pivots, rank, _ = lapack.dpstrf(gram / np.outer(lengths, lengths))
+    return np.triu(root[:rank])[:, np.argsort(pivots)] * lengths
+
+
+def submatrix(gram: Floats, places: Ints) -> Floats:
+    """Return the rows and the columns at `places`."""
+    return gram.take(places, axis=0).take(places, axis=1)
+
+
 def on_support(gram: Floats, cross: Floats, used: Ints) -> Floats:
     """Return least squares on the columns `used`, and 0 for the others."""
     b = np.zeros(len(cross))
-    b[used] = least_squares(gram[used][:, used], cross[used])
+    b[used] = least_squares(submatrix(gram, used), cross[used])
     return b
 
 
@@ -89,8 +105,8 @@ class Solver:
         if alphas[0] == 0 or k == cross.shape[1]:
             plain = np.array([*map(least_squares, grams, cross)])
             return np.repeat(plain[:, :, None], len(alphas), axis=2)
-        scale = np.einsum("fjj->fj", grams)[:, k:]
-        ridge = _RIDGE * (np.abs(scale) + np.median(np.abs(scale)) + 1e-3)
+        scale = np.abs(np.einsum("fjj->fj", grams)[:, k:])
+        ridge = _RIDGE * (scale + np.median(scale) + 1e-3)
         if not k:
             return self._penalised(grams.copy(), cross, ridge, alphas, start, tol)
         # Regress the free columns out, and recover their coefficients afterwards.
@@ -131,21 +147,17 @@ def _celer(
     from celer import celer_path  # slow to import, and `predict` does not need it
 
     count, m = cross.shape
-    roots = np.array([*map(_root, grams)])
+    roots = [cholesky(gram) for gram in grams]
     target = np.concatenate(
         [lapack.dtrtrs(r.T, c, trans=1)[0] for r, c in zip(roots, cross, strict=True)]
     )
     size = float(np.linalg.norm(target))
     if size == 0:
         return np.zeros((count, m, len(alphas))), np.zeros(len(alphas))
-    filled = np.tri(m, dtype=bool)
-    rows = (np.nonzero(filled)[1] + m * np.arange(count)[:, None]).ravel()
-    ends = np.r_[0, np.cumsum(np.tile(np.arange(1, m + 1), count))]
-    design = sparse.csc_matrix((roots[:, filled].ravel(), rows, ends), shape=(count * m,) * 2)
     with FILTER_LOCK, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="(Objective|Inner solver) did not converge")
         _, coefs, gaps = celer_path(
-            design,
+            _along_diagonal(roots),
             target / size,
             "lasso",
             alphas=alphas / (size * count * m),
@@ -158,12 +170,27 @@ def _celer(
     return size * coefs.reshape(count, m, -1), gaps * count * m
 
 
-def _root(gram: Floats) -> Floats:
+def _along_diagonal(roots: list[Floats]) -> Floats | sparse.csc_matrix:
+    """Return the block-diagonal matrix of the transposes of some lower triangles."""
+    count, m = len(roots), len(roots[0])
+    if count == 1:  # celer sweeps a dense matrix several times as fast
+        return roots[0].T
+    filled = np.tri(m, dtype=bool)
+    values = np.concatenate([root[filled] for root in roots])
+    rows = (np.nonzero(filled)[1] + m * np.arange(count)[:, None]).ravel()
+    ends = np.append(0, np.cumsum(np.tile(np.arange(1, m + 1), count)))
+    return sparse.csc_matrix(
+        (values, rows.astype(np.int32), ends.astype(np.int32)), shape=(count * m, count * m)
+    )
+
+
+def cholesky(gram: Floats) -> Floats:
     """Return the lower Cholesky factor, with more ridge if rounding leaves there none."""
     root, failed = lapack.dpotrf(gram)
     for power in range(-10, 0):
-        if failed:
-            root, failed = lapack.dpotrf(gram + np.diag(10.0**power * (1 + gram.diagonal())))
+        if not failed:
+            break
+        root, failed = lapack.dpotrf(gram + np.diag(10.0**power * (1 + gram.diagonal())))
     return root.T
 
 
@@ -175,7 +202,7 @@ def _active_set(gram: Floats, cross: Floats, alpha: float, start: Floats) -> Flo
         block = gram[at]
         goal = b[at]
         if len(at):
-            goal = lapack.dpotrs(_root(block[:, at]).T, cross[at] - alpha * signs[at])[0]
+            goal = lapack.dpotrs(cholesky(block[:, at]).T, cross[at] - alpha * signs[at])[0]
         wrong = goal * signs[at] < 0
         if wrong.any():  # go only as far as the first change of sign
             reach = b[at[wrong]] / (b[at] - goal)[wrong]

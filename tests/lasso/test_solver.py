@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fairm_stats.lasso.solver import Solver, least_squares
+from fairm_stats.lasso.solver import Solver, least_squares, short_root
 from tests.numerical import assert_optimal, regression, seeded, sklearn_lasso
 
 
@@ -37,6 +37,14 @@ def test_a_column_of_zeros_gets_no_coefficient():
     b, converged = solve_lasso(np.diag([1.0, 0.0]), np.array([2.0, 0.0]), 0.5, np.ones(2), 1e-12)
     assert converged
     np.testing.assert_allclose(b, [1.5, 0], atol=1e-10)
+
+
+def test_a_short_root_keeps_columns_of_any_size():
+    X = seeded().normal(size=(50, 4)) * [1e-9, 1, 1e9, 0]
+    X = np.column_stack([X, 3 * X[:, 1]])
+    root = short_root(X.T @ X)
+    assert len(root) <= 4
+    np.testing.assert_allclose(root.T @ root, X.T @ X, rtol=1e-9)
 
 
 def test_least_squares_on_dependent_columns_gives_the_projection():
