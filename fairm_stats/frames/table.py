@@ -76,6 +76,7 @@ class Table:
         }
         self._levels = {str(n): i for i, n in enumerate(self.frame.index.names) if n is not None}
         self._attached: dict[str, pd.Series] = {}
+        self._looked_up: dict[str, pd.Series] = {}  # views of the frame, which are slow to make
         self._rows: Ints | slice = slice(None)
 
     def __len__(self) -> int:
@@ -131,7 +132,9 @@ class Table:
         if name in self._attached:
             return self._attached[name]
         if name in self.positions:
-            return self.frame.iloc[:, self.positions[name]]
+            if name not in self._looked_up:
+                self._looked_up[name] = self.frame.iloc[:, self.positions[name]]
+            return self._looked_up[name]
         return self.frame.index.get_level_values(self._levels[name])
 
     def column(self, name: str) -> pd.Series:

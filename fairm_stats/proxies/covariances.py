@@ -14,6 +14,7 @@ from fairm_stats.screen.terms import Terms
 from fairm_stats.screen.working import Working
 
 FLAT = 1e-9  # a standardised variance below this is rounding
+_LEAST_VARIANCE = 0.01  # of the mean; added to each, or one exact fit would outweigh all the rest
 
 
 class LeastSquares(NamedTuple):
@@ -26,6 +27,9 @@ class LeastSquares(NamedTuple):
         in the environments' mean residuals.
     slopes_within, risk_within
         With an intercept for each environment: beta and sigma**2.
+    bartlett
+        Bartlett's statistic per row, for the environments' variances of those residuals: the log
+        of their mean, less the mean of their logs.
     """
 
     slopes: Floats
@@ -33,6 +37,7 @@ class LeastSquares(NamedTuple):
     level_error: float
     slopes_within: Floats
     risk_within: float
+    bartlett: float
 
 
 @dataclass(frozen=True)
@@ -79,7 +84,7 @@ class Covariances:
             terms=self.terms[~dropped],
             sizes=self.sizes,
             means=self.means[:, rest],
-            by_env=self.by_env[:, rest][:, :, rest],
+            by_env=self.by_env.compress(rest, axis=1).compress(rest, axis=2),
         )
 
     def of_terms(self, terms: frozenset[int]) -> Mask:
@@ -121,16 +126,21 @@ class Covariances:
 
     def regress_y(self, used: Mask) -> LeastSquares:
         """Regress y on the marked columns."""
-        places = np.flatnonzero(used)
+        (places,) = used.nonzero()
         slopes = on_support(self.pooled, self.pooled[:-1, -1], places)
         slopes_within = on_support(self.within, self.within[:-1, -1], places)
         mean_residuals = self.means[:, -1] - self.means[:, :-1] @ slopes
+        risk_within = max(self.within[-1, -1] - slopes_within @ self.within[:-1, -1], FLAT)
+        residual = np.concatenate([-slopes_within, [1.0]])
+        variances = np.maximum(self.by_env @ residual @ residual, 0)
+        variances += _LEAST_VARIANCE * risk_within + FLAT
         return LeastSquares(
             slopes=slopes,
             risk=max(self.pooled[-1, -1] - slopes @ self.pooled[:-1, -1], FLAT),
             level_error=float(self.shares @ mean_residuals**2),
             slopes_within=slopes_within,
-            risk_within=max(self.within[-1, -1] - slopes_within @ self.within[:-1, -1], FLAT),
+            risk_within=risk_within,
+            bartlett=float(np.log(self.shares @ variances) - self.shares @ np.log(variances)),
         )
 
     @cached_property

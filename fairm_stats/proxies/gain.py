@@ -17,13 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fairm_stats._typing import Floats, Mask
-from fairm_stats.proxies.covariances import FLAT, Covariances, LeastSquares
+from fairm_stats.proxies.covariances import FLAT, Covariances
 from fairm_stats.proxies.model import ProxyModel, Sites, best_weights
 
 # Where the level of y differs anyway, any shifted cause may add to that error by chance. So only
 # what exceeds this many times the error without the set counts.
 _STANDS_OUT = 1.5
-_LEAST_VARIANCE = 0.01  # of the mean; added to each, or one exact fit would outweigh all the rest
 
 
 class Stakes(NamedTuple):
@@ -57,7 +56,7 @@ def stakes(data: Covariances, is_proxy: Mask) -> Stakes:
     exposure = min(_exposure(data, on_all.slopes[is_proxy], model), on_all.risk)
     # Leaving out a proxy makes the residual variances more alike. Leaving out a cause that is
     # spread differently makes them less so.
-    less_alike = max(_bartlett(data, on_rest) - _bartlett(data, on_all), 0.0)
+    less_alike = max(on_rest.bartlett - on_all.bartlett, 0.0)
     exposure = max(exposure - model.sigma2 * less_alike, 0.0)
     levels = max(on_all.level_error - _STANDS_OUT * on_rest.level_error, 0.0)
     return Stakes(adapting + exposure, levels, on_all.risk, rise)
@@ -68,22 +67,25 @@ def risk_with_y_hidden(data: Covariances, is_proxy: Mask, model: ProxyModel) -> 
     q = len(model.proxies)
     # The columns of `to_model` turn (x, y) into (u, y_hat, y).
     to_model = np.zeros((len(is_proxy) + 1, q + 2))
-    to_model[np.flatnonzero(is_proxy), :q] = np.eye(q)
-    to_model[np.flatnonzero(~is_proxy), :q] = -model.kappa
-    to_model[np.flatnonzero(~is_proxy), q] = model.beta
+    of_columns = to_model[:-1]
+    of_columns[is_proxy, :q] = np.eye(q)
+    of_columns[~is_proxy, :q] = -model.kappa
+    of_columns[~is_proxy, q] = model.beta
     to_model[-1, -1] = 1
     covariances = to_model.T @ data.by_env @ to_model
     sites = Sites(
         rows=data.sizes[:, None],
         var_y_hat=covariances[:, q, q, None],
-        var_u=np.einsum("ejj->ej", covariances)[:, :q],
+        var_u=covariances.diagonal(axis1=1, axis2=2)[:, :q],
         cov_u_y_hat=covariances[:, :q, q],
     )
     links, doubt = model.shrunk(*sites.links_without_outcomes())
     w = best_weights(model.sigma2, model.noise_in(sites.variance_left(links), links, doubt), links)
 
     # The residual is y - y_hat - w (u - gamma y_hat).
-    residual = np.column_stack([-w, (w * links).sum(axis=1) - 1, np.ones(len(w))])
+    residual = np.ones((len(w), q + 2))
+    residual[:, :q] = -w
+    residual[:, q] = (w * links).sum(axis=1) - 1
     return float(data.shares @ np.einsum("ej,ejk,ek->e", residual, covariances, residual))
 
 
@@ -101,11 +103,3 @@ def _exposure(data: Covariances, slopes: Floats, model: ProxyModel) -> float:
     spread_of_links = data.shares @ (links - mean_link) ** 2
     spread_of_covariances = data.shares @ (covariances - mean_link) ** 2
     return float(model.sigma2 * min(spread_of_links, spread_of_covariances))
-
-
-def _bartlett(data: Covariances, fit: LeastSquares) -> float:
-    """Return Bartlett's statistic per row: log of the mean residual variance, less the mean log."""
-    residual = np.append(-fit.slopes_within, 1)
-    variances = np.maximum(data.by_env @ residual @ residual, 0)
-    variances += _LEAST_VARIANCE * fit.risk_within + FLAT
-    return float(np.log(data.shares @ variances) - data.shares @ np.log(variances))

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.lasso.solver import least_squares
+from fairm_stats.lasso.solver import least_squares, submatrix
 from fairm_stats.proxies.covariances import FLAT, Covariances, LeastSquares
 
 # A new environment's link may lie three times as far out as the training links do.
@@ -87,9 +87,11 @@ class ProxyModel:
     @classmethod
     def fit(cls, data: Covariances, is_proxy: Mask, on_rest: LeastSquares) -> "ProxyModel":
         """Fit the model with the marked columns as proxies, given y's regression on the rest."""
-        P, C = np.flatnonzero(is_proxy), np.flatnonzero(~is_proxy)
-        kappa = least_squares(data.given_y[C][:, C], data.given_y[C][:, P])
-        noise = data.given_y[P][:, P] - data.given_y[P][:, C] @ kappa
+        (P,) = is_proxy.nonzero()
+        (C,) = (~is_proxy).nonzero()
+        cross = data.given_y[C[:, None], P]
+        kappa = least_squares(submatrix(data.given_y, C), cross)
+        noise = submatrix(data.given_y, P) - cross.T @ kappa
         links = data.slopes_on_y[:, P] - data.slopes_on_y[:, C] @ kappa
         information = data.sizes * data.y_variances
         mean_link = _average(links, information)
@@ -134,7 +136,8 @@ class ProxyModel:
         """Return the posterior mean and variance of links, under a prior from the training ones."""
         prior = np.maximum(PRIOR_VARIANCE * self.link_variance, least_prior) + FLAT
         trust = prior / (prior + variances)
-        return self.mean_link + trust * (estimates - self.mean_link), trust * variances
+        mean_link = self.mean_link
+        return mean_link + trust * (estimates - mean_link), trust * variances
 
     def noise_in(self, seen: Floats, links: Floats, doubt: Floats) -> Floats:
         """Return Sigma for an environment, or for each, in which var(u - gamma y_hat) is `seen`.

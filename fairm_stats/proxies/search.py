@@ -7,7 +7,7 @@ import numpy as np
 
 from fairm_stats._typing import Floats, Mask
 from fairm_stats.proxies.covariances import Covariances
-from fairm_stats.proxies.gain import stakes
+from fairm_stats.proxies.gain import Stakes, stakes
 from fairm_stats.screen.drift import TermSet
 from fairm_stats.screen.working import RIDGE
 
@@ -43,13 +43,17 @@ def _best_set(data: Covariances, suspects: TermSet) -> TermSet:
     """Return the set whose gain most exceeds its price, among those that greedy searches meet."""
 
     @cache
+    def stakes_of(chosen: TermSet) -> Stakes:
+        return stakes(data, data.of_terms(chosen))
+
+    @cache
     def net_gain(chosen: TermSet) -> float:
         if not chosen:
             return 0.0
         is_proxy = data.of_terms(chosen)
         if is_proxy.all():  # some column must be left to predict with
             return -np.inf
-        found = stakes(data, is_proxy)
+        found = stakes_of(chosen)
         return found.gain - (_PRICE_OF_A_TERM * len(chosen) + _chance(data, is_proxy)) * found.risk
 
     given_others, alone = _shortlists(data, suspects)
@@ -60,7 +64,8 @@ def _best_set(data: Covariances, suspects: TermSet) -> TermSet:
         suspects,
     ]
     for chosen in sorted(met, key=net_gain, reverse=True):
-        if net_gain(chosen) > 0 and _is_clear(data, data.of_terms(chosen)):
+        chance = _chance(data, data.of_terms(chosen))
+        if net_gain(chosen) > 0 and _is_clear(stakes_of(chosen), chance):
             return frozenset(term for term in chosen if _gains_alone(data, term, chosen))
     return frozenset()
 
@@ -80,13 +85,12 @@ def _chance(data: Covariances, is_proxy: Mask) -> float:
     return float(is_proxy.sum() * (2 * len(data.sizes) + _LUCK) / data.sizes.sum())
 
 
-def _is_clear(data: Covariances, is_proxy: Mask) -> bool:
+def _is_clear(found: Stakes, chance: float) -> bool:
     """Say whether a set's gain exceeds chance, if that of its links is as noisy as it can be.
 
     Links are estimated against the risk without the set. Where that is many times the risk with
     it, a wrong choice costs most, and chance yields a gain most easily.
     """
-    found, chance = stakes(data, is_proxy), _chance(data, is_proxy)
     of_links = max(found.of_links - chance * found.rise, 0)
     return of_links + found.of_levels > chance * found.risk
 
