@@ -8,11 +8,12 @@ Their marginal likelihood is kept on a grid, so that a new environment's rows ca
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fairm_stats._typing import Floats, Mask
 from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, Family
 from fairm_stats.lasso.glm import fit_glm
-from fairm_stats.lasso.solver import least_squares, rank_of
+from fairm_stats.lasso.solver import cholesky, least_squares, rank_of, short_root
 
 # Standard deviations, in units of the residual's, or of the link.
 _LEVELS = 2.0 ** np.arange(-5, 4)
@@ -24,13 +25,14 @@ _PRIOR_ROWS = 10  # the worth of the training dispersion, in rows of the new env
 
 
 class Likelihood(NamedTuple):
-    """A quadratic log-likelihood of the departure's coefficients on (1, z), before dispersion.
+    """The log-likelihood ``-|target - root @ d|**2 / 2``, before dispersion.
 
-    `rss` and `df` are left by the environment's own regression.
+    d holds the departure's coefficients on (1, z). `root` has no more rows than the environment
+    has, and few more than d. `rss` and `df` are left by the environment's own regression.
     """
 
-    gradient: Floats
-    hessian: Floats
+    root: Floats
+    target: Floats
     rss: float
     df: float
 
@@ -46,10 +48,17 @@ class Likelihood(NamedTuple):
         (level,), eta = fit_glm(table[:, :1], y, eta, weights, family, precision, tol=1e-3 * event)
         mu = family.mean(eta)
         variance = np.maximum(family.variance(mu), 1e-12 * event)
-        gradient, hessian = (weights * (y - mu)) @ table, (table.T * weights * variance) @ table
-        rss = weights @ ((y - mu) ** 2 / variance) - gradient @ least_squares(hessian, gradient)
+        # The table and, last, the working residuals, times the root of the working weights.
+        rows = np.column_stack([table, (y - mu) / variance])
+        rows *= np.sqrt(weights * variance)[:, None]
+        products = rows.T @ rows
+        hessian = products[:-1, :-1]
+        gradient = products[:-1, -1]
+        rss = products[-1, -1] - gradient @ least_squares(hessian, gradient)
         df = weights.sum() * (1 - rank_of(hessian) / len(y))
-        return cls(gradient + level * hessian[0], hessian, max(rss, 0), max(df, 0))
+        if len(rows) > len(products):
+            rows = short_root(products)
+        return cls(rows[:, :-1], rows[:, -1] + level * rows[:, 0], max(rss, 0), max(df, 0))
 
     def dispersion(self, usual: float, family: Family) -> float:
         """Return the environment's own dispersion, shrunk towards the `usual` one."""
@@ -60,27 +69,35 @@ class Likelihood(NamedTuple):
 def evidence(
     own: Likelihood, dispersion: float, unit: float, direction: Floats, used: Mask
 ) -> Floats:
-    """Return the log marginal likelihood on the grid of (unused, columns, level, slope)."""
-    g, h = own.gradient * unit / dispersion, own.hessian * unit**2 / dispersion
-    both = np.column_stack([np.eye(len(g))[0], np.append(0, direction)])
-    products = np.column_stack([h @ both, g])
-    grid = np.empty((len(_UNUSED), len(_COLUMNS), len(_LEVELS), len(_SLOPES)))
+    """Return the log marginal likelihood on the grid of (unused, columns, level, slope).
+
+    With A for the root and D for the variances of delta, integrating delta out gives the target
+    the covariance ``V = I + A D A'``. That leaves a regression on the columns of a and b alone,
+    whose cross-products are weighted by the inverse of V.
+    """
+    root = own.root * unit / np.sqrt(dispersion)
+    of_columns = root[:, 1:]
+    table = np.column_stack([root[:, 0], of_columns @ direction, own.target / np.sqrt(dispersion)])
+    identity = np.eye(len(root))
+    products = np.empty((3, 3, len(_UNUSED), len(_COLUMNS)))
+    log_det_v = np.empty((len(_UNUSED), len(_COLUMNS)))
     for i, ratio in enumerate(_UNUSED):
-        scale = np.where(used, 1, ratio)
-        values, axes = np.linalg.eigh(h[1:, 1:] * np.outer(scale, scale))
-        values, turned = np.maximum(values, 0), axes.T @ (products[1:] * scale[:, None])
+        scaled = of_columns * np.where(used, 1, ratio)
+        kernel = scaled @ scaled.T
         for j, sd in enumerate(_COLUMNS):
-            # Integrate delta out, which leaves a problem in a and b alone.
-            taken = (turned.T / (values + sd**-2)) @ turned
-            (aa, ab, ga), (_, bb, gb) = both.T @ products - taken[:2]
-            aa, bb = max(aa, 0) + _LEVELS[:, None] ** -2, max(bb, 0) + _SLOPES**-2
-            determinant = np.maximum(aa * bb - ab**2, 1e-12 * aa * bb)
-            fit = taken[2, 2] + (bb * ga**2 - 2 * ab * ga * gb + aa * gb**2) / determinant
-            size = (
-                np.log(determinant * np.outer(_LEVELS, _SLOPES) ** 2)
-                + np.log1p(sd**2 * values).sum()
-            )
-            grid[i, j] = (fit - size) / 2
+            lower = cholesky(identity + sd**2 * kernel)
+            whitened = lapack.dtrtrs(lower.T, table, trans=1)[0]
+            products[:, :, i, j] = whitened.T @ whitened
+            log_det_v[i, j] = 2 * np.log(lower.diagonal()).sum()
+
+    # Integrate a and b out. The last two axes run over their spreads, and t is the target.
+    (aa, ab, at), (_, bb, bt), (_, _, tt) = products[..., None, None]
+    aa = aa + _LEVELS[:, None] ** -2
+    bb = bb + _SLOPES**-2
+    determinant = np.maximum(aa * bb - ab**2, 1e-12 * aa * bb)
+    misfit = tt - (bb * at**2 - 2 * ab * at * bt + aa * bt**2) / determinant
+    size = np.log(determinant * np.outer(_LEVELS, _SLOPES) ** 2) + log_det_v[..., None, None]
+    grid = -(misfit + size) / 2
     return grid - grid.max()
 
 

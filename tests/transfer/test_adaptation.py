@@ -25,7 +25,7 @@ def test_the_evidence_is_the_normal_marginal_likelihood():
     rng = seeded()
     table, y = sm.add_constant(rng.normal(size=(12, 3))), rng.normal(1, 2, 12)
     direction, used = np.array([0.8, -0.6, 0]), np.array([True, True, False])
-    own = prior.Likelihood(y @ table, table.T @ table, 0, 0)
+    own = prior.Likelihood(table, y, 0, 0)
     found = prior.evidence(own, 3.0, 1.5, direction, used)
 
     def direct(i, j, a, b):
