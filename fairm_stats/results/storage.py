@@ -97,11 +97,12 @@ def write(path: str | os.PathLike[str], record: Record) -> None:
         "written_by": __version__,
         "kind": _kind(record),
         "model": model,
-        "results": {name: _encode(value) for name, value in attributes.items()},
     }
     if record.old_format is not None:  # it still lacks what that format lacked
         document["migrated_from"] = record.old_format
-    text = json.dumps(document, allow_nan=False)
+    members = {name: json.dumps(value, allow_nan=False) for name, value in document.items()}
+    members["results"] = _json_object({name: _as_json(value) for name, value in attributes.items()})
+    text = _json_object(members)
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to '{path}': the folder '{target.parent}' is absent.")
@@ -169,13 +170,48 @@ def _stability_in_format_1(results: dict[str, Any]) -> str:
     return kinds.get(origin, "invariant")
 
 
+def _json_object(members: dict[str, str]) -> str:
+    """Join values that are JSON text already."""
+    return "{" + ", ".join(f"{json.dumps(name)}: {text}" for name, text in members.items()) + "}"
+
+
+def _as_json(value: Any) -> str:
+    if isinstance(value, pd.DataFrame) and _is_symmetric(value):
+        return _symmetric_as_json(value)
+    return json.dumps(_encode(value), allow_nan=False)
+
+
+def _is_symmetric(frame: pd.DataFrame) -> bool:
+    """Say whether a frame is a symmetric matrix of finite floats."""
+    if not frame.index.equals(frame.columns) or not (frame.dtypes == np.float64).all():
+        return False
+    values = frame.to_numpy()
+    return bool(np.isfinite(values).all() and np.array_equal(values, values.T))
+
+
+def _symmetric_as_json(frame: pd.DataFrame) -> str:
+    """Write what `_encode` makes of a covariance matrix, which can be most of a file.
+
+    `json` takes four times as long: it spells each number twice, and seeks its shortest form.
+    Seventeen digits restore any float exactly.
+    """
+    upper = np.triu_indices(len(frame))
+    cells = np.empty(frame.shape, dtype=object)
+    cells[upper] = [f"{number:.16e}" for number in frame.to_numpy()[upper].tolist()]
+    cells.T[upper] = cells[upper]
+    columns = {name: f"[{', '.join(row)}]" for name, row in zip(frame, cells.tolist(), strict=True)}
+    index = json.dumps(_encode_index(frame.index))
+    return _json_object({"frame": _json_object(columns), "index": index})
+
+
+def _encode_index(index: pd.Index) -> dict[str, Any]:
+    return {"name": index.name, "labels": [portable.dump(label, "label") for label in index]}
+
+
 def _encode(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
-        index = {
-            "name": value.index.name,
-            "labels": [portable.dump(v, "label") for v in value.index],
-        }
-        return {"frame": {name: _encode(list(value[name])) for name in value}, "index": index}
+        columns = {name: _encode_all(cells) for name, cells in value.items()}
+        return {"frame": columns, "index": _encode_index(value.index)}
     if isinstance(value, pd.Series):
         return {"series": _encode(value.to_frame("value"))}
     if isinstance(value, Diversity):
@@ -190,7 +226,7 @@ def _encode(value: Any) -> Any:
             }
     if isinstance(value, np.ndarray):
         return {
-            "array": _encode(value.ravel().tolist()),
+            "array": _encode_all(value.ravel()),
             "shape": value.shape,
             "dtype": value.dtype.name,
         }
@@ -201,6 +237,16 @@ def _encode(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": str(value)}
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _encode_all(values: np.ndarray | pd.Series) -> list[Any]:
+    """Encode a vector. In one of floats, only those that are not finite need a second look."""
+    items = values.tolist()
+    if values.dtype != np.float64:
+        return [_encode(item) for item in items]
+    for place in np.flatnonzero(~np.isfinite(np.asarray(values))):
+        items[place] = _encode(items[place])
+    return items
 
 
 def _decode(value: Any) -> Any:

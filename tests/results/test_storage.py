@@ -88,6 +88,14 @@ def test_a_loaded_model_can_be_saved_again(res, path):
     assert path.read_text() == text
 
 
+def test_a_covariance_matrix_is_restored_exactly_whatever_its_names(path):
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 4)) * [1, 1e-30, 1e30, 1])
+    data = data.set_axis(["y", 'a "b"', "größe", "c\\d"], axis=1).assign(e=np.arange(200) % 3)
+    res = erm("y ~ .", data, "e")
+    res.save(path)
+    assert_frame_equal(load(path).cov_params(), res.cov_params(), check_exact=True)
+
+
 def test_a_model_of_arrays(path):
     data = clinics()
     X = data[["a", "b", "s"]].to_numpy()
