@@ -1,15 +1,18 @@
 """Time the whole default fit beside one cross-validated Lasso, on one thread.
 
-    python benchmarks/speed.py [--mnist PATH] [--only NAME ...]
+    python benchmarks/speed.py [--mnist PATH] [--only NAME ...] [--against CHECKOUT]
     python benchmarks/speed.py --tasks DATA
 
 Each case runs in a process of its own. Times are medians over different draws, after a warm-up.
+The first summary and the first save each start from a fresh fit. CHECKOUT is a folder that holds
+another version of fairm_stats, as `git archive` gives; it fits each draw right after this one does.
 Peak memory is that of a further process that only draws the data and fits once. DATA is a
 folder as real_data.py describes; a task's time is the least of three runs.
 """
 
 import argparse
 import multiprocessing
+import os
 import resource
 import shutil
 import subprocess
@@ -19,6 +22,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +51,19 @@ m <- matrix(readBin(a[1], "double", file.size(a[1]) / 8), nrow = n); x <- m[, -(
 o <- if (any(m[, 2] != 0)) m[, 2]
 invisible(cv.glmnet(matrix(rnorm(500), 100), rnorm(100)))
 cat(min(replicate(as.integer(a[4]), system.time(cv.glmnet(x, y, offset = o, family = a[3]))[[3]])))
+"""
+OTHER_CHECKOUT = """
+import sys, time, warnings
+import pandas as pd
+from threadpoolctl import threadpool_limits
+from fairm_stats import datasets, fairm
+warnings.simplefilter("ignore")
+data = pd.read_pickle(sys.argv[1])
+fairm("y ~ .", datasets.simulate(p=20).data, env="e")
+threadpool_limits(1)
+start = time.perf_counter()
+fairm("y ~ .", data, env="e", family=sys.argv[2])
+print(time.perf_counter() - start)
 """
 
 
@@ -79,7 +96,24 @@ def glmnet_seconds(
     return np.nan if done.returncode else float(done.stdout)
 
 
-def times(name: str, mnist: str | None) -> dict[str, float]:
+def checkout_seconds(checkout: Path, data: pd.DataFrame, family: str) -> float:
+    """Time the default fit of the package in another folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "data.pickle")
+        data.to_pickle(file)
+        command = [sys.executable, "-c", OTHER_CHECKOUT, str(file), family]
+        environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}
+        return float(subprocess.check_output(command, cwd=folder, env=environment))
+
+
+def first_save_seconds(data: pd.DataFrame, family: str) -> float:
+    """Time `save` on a fit of which nothing has been asked."""
+    res = fairm("y ~ .", data, env="e", family=family)
+    with tempfile.TemporaryDirectory() as folder:
+        return timed(res.save, Path(folder, "model.json"))[0]
+
+
+def times(name: str, mnist: str | None, checkout: Path | None) -> dict[str, float]:
     """Return the median times of one case."""
     from sklearn.linear_model import LassoCV
 
@@ -94,7 +128,11 @@ def times(name: str, mnist: str | None) -> dict[str, float]:
         data, family = draw(name, seed, mnist)
         row = {}
         row["fairm"], res = timed(fairm, "y ~ .", data, env="e", family=family)
+        if checkout:
+            row["other checkout"] = checkout_seconds(checkout, data, family)
         row["summary"] = timed(res.summary)[0]
+        del res  # or the next fit would double the memory
+        row["save"] = first_save_seconds(data, family)
         if CASES[name][2]:
             X, y = data.drop(columns=["y", "e"]).to_numpy(float), data["y"].to_numpy(float)
             row["X'X"] = timed(np.matmul, X.T, X)[0]
@@ -169,7 +207,8 @@ def print_tasks(folder: Path) -> None:
         .groupby(table["kind"])
         .agg([geometric_mean, "max"])
     )
-    for part in (table.join(ratios), by_kind):
+    overall = ratios.agg([geometric_mean, "max"])
+    for part in (table.join(ratios), by_kind, overall):
         print(part.to_string(float_format="{:.3f}".format, na_rep=""))
 
 
@@ -181,19 +220,24 @@ def main() -> None:
     parser.add_argument(
         "--tasks", type=Path, help="time the real tasks in this data folder instead"
     )
+    parser.add_argument("--against", type=Path, help="also time the package in this folder")
     args = parser.parse_args()
+    if args.against and not (args.against / "fairm_stats").is_dir():
+        parser.error(f"{args.against} holds no folder fairm_stats")
     if args.tasks:
         print_tasks(args.tasks)
         return
     spawn, rows = multiprocessing.get_context("spawn"), {}
     for name in args.only:
         rows[name] = {}
-        for measure in (times, memory):
+        for measure in (partial(times, checkout=args.against), memory):
             with ProcessPoolExecutor(1, spawn) as pool:
                 rows[name] |= pool.submit(measure, name, args.mnist).result()
     table = pd.DataFrame(rows).T
-    for rival in table.columns.intersection(["LassoCV", "cv.glmnet"]):
+    for rival in table.columns.intersection(["LassoCV", "cv.glmnet", "other checkout"]):
         table[f"over {rival}"] = table["fairm"] / table[rival]
+    for step in ("summary", "save"):
+        table[f"{step} over fit"] = table[step] / table["fairm"]
     print(table.to_string(float_format="{:.3f}".format, na_rep=""))
     for code in ("pass", "import fairm_stats", "import fairm_stats, celer"):
         runs = [timed(subprocess.run, [sys.executable, "-c", code])[0] for _ in range(5)]
