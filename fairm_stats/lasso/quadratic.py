@@ -4,7 +4,7 @@ import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.lasso.path import BREAKS, CLOSE, FEW_COLUMNS, Fit, Problems
-from fairm_stats.lasso.solver import EXACT, on_support, submatrix
+from fairm_stats.lasso.solver import EXACT, on_support
 from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.moments.moments import Moments, leave_out
 from fairm_stats.moments.sums import Y
@@ -34,24 +34,29 @@ class Quadratic(Problems):
     def enlarge(self, new: Ints) -> None:
         """Also collect the Gram matrices of the working set and the response."""
         super().enlarge(new)
-        self.index = a = np.append(self.columns[self.working], Y)
-        self.held_out = self.moments.fold_grams(a)
-        means, gaps = self.means[:, a], (self.means - self.pivots)[:, a]
-        self.grams = leave_out(self.held_out)
-        self.grams /= self.sizes[:, None, None]
-        for gram, mean, gap in zip(self.grams, means, gaps, strict=True):
-            gram += np.array([gap, -mean]).T @ np.array([gap, mean])
+        self.index = np.append(self.columns[self.working], Y)
+        self.held_out = self.moments.fold_grams(self.index)
+        self.whole = self.held_out.sum(axis=0)
+
+    def _gram_rows(self, f: int, at: Ints) -> Floats:
+        """Return problem f's mean products about its pivot, of the places `at` with all `index`."""
+        rows = self.whole[at]
+        if f < N_FOLDS:
+            rows -= self.held_out[f, at]
+        rows /= self.sizes[f]
+        mean = self.means[f, self.index]
+        gap = mean - self.pivots[f, self.index]
+        rows += np.array([gap[at], -mean[at]]).T @ np.array([gap, mean])
+        return rows
 
     def descend(self, alphas: Floats, which: slice, final: bool) -> Floats:
         """Hand the whole batch to the solver: all problems at once, or one at a time."""
         tol = EXACT if final else _PATH_TOLERANCE
+        problems = range(N_FOLDS + 1)[which]
         if len(self.working) > _SOLVED_TOGETHER:
-            problems = range(N_FOLDS + 1)[which]
             return np.array([self._descend_alone(f, alphas, tol) for f in problems])
-        grams = self.grams[which]
-        return self.solver.solve(
-            grams[:, :-1, :-1], grams[:, :-1, -1], alphas, self.coefs[which], tol
-        )
+        rows = np.array([self._gram_rows(f, np.arange(len(self.working))) for f in problems])
+        return self.solver.solve(rows[:, :, :-1], rows[:, :, -1], alphas, self.coefs[which], tol)
 
     def descend_again(
         self, coefs: Floats, unsettled: Mask, alphas: Floats, which: slice, final: bool
@@ -68,19 +73,19 @@ class Quadratic(Problems):
 
     def _descend_alone(self, f: int, alphas: Floats, tol: float) -> Floats:
         """Solve problem f on the columns that it uses or nearly does, until no other is wanted."""
-        gram = self.grams[f, :-1, :-1]
-        cross = self.grams[f, :-1, -1]
         start = self.coefs[f]
-        live = (start != 0) | (np.abs(cross - gram @ start) >= CLOSE * alphas[-1])
+        used = np.flatnonzero(start)
+        pull = np.append(-start[used], 1) @ self._gram_rows(f, np.append(used, -1))[:, :-1]
+        live = (start != 0) | (np.abs(pull) >= CLOSE * alphas[-1])
         live[: max(self.solver.free, 1)] = True  # the solver needs a column
         coefs = np.zeros((len(start), len(alphas)))
         while True:
             at = np.flatnonzero(live)
-            block = submatrix(self.grams[f], at)
-            coefs[at] = self.solver.solve(
-                block[None], cross[None, at], alphas, start[None, at], tol
-            )[0]
-            gradients = np.abs(cross[:, None] - gram @ coefs)
+            rows = self._gram_rows(f, np.append(at, -1))[:, :-1]
+            of_live, cross = rows[:-1], rows[-1]
+            gram = of_live.take(at, axis=1)
+            coefs[at] = self.solver.solve(gram[None], cross[None, at], alphas, start[None, at], tol)[0]
+            gradients = np.abs(cross[:, None] - of_live.T @ coefs[at])
             if not (gradients[~live] > BREAKS * alphas).any():
                 return coefs
             live |= (gradients > CLOSE * alphas).any(axis=1)
@@ -100,9 +105,13 @@ class Quadratic(Problems):
         used = coefs != 0
         used[: self.solver.free] = True
         changed = np.r_[True, (used[:, 1:] != used[:, :-1]).any(axis=0)]
-        gram, cross = self.grams[f], self.grams[f, :-1, -1]
-        refits = [on_support(gram, cross, np.flatnonzero(s)) for s in used.T[changed]]
-        return np.array(refits)[np.cumsum(changed) - 1].T
+        at = np.flatnonzero(used.any(axis=1))
+        rows = self._gram_rows(f, at)
+        gram, cross = rows[:, at], rows[:, -1]
+        distinct = [on_support(gram, cross, np.flatnonzero(s)) for s in used[at].T[changed]]
+        refits = np.zeros(coefs.shape)
+        refits[at] = np.array(distinct)[np.cumsum(changed) - 1].T
+        return refits
 
     def held_out_risk(self, coefs: Floats, relaxations: Floats) -> Floats:
         """Return the mean squared error, from each fold's own moments."""
@@ -123,7 +132,7 @@ class Quadratic(Problems):
         """Relax the solution, and restore the response's units."""
         b = self.coefs[-1]
         if relaxation:
-            b = b + relaxation * (self._refits(-1, b[:, None])[:, 0] - b)
+            b = b + relaxation * (self._refits(N_FOLDS, b[:, None])[:, 0] - b)
         coef = np.zeros(self.means.shape[1] - 2)
         coef[self.index[:-1]] = b * self.unit
         level = self.pivots[-1, self.index] @ np.append(-b, 1)
