@@ -29,6 +29,9 @@ from fairm_stats.moments.sums import (
 )
 
 _SINGLE_PRECISION_FROM = 1_000  # columns; halves the time of the pair statistics
+# Up to this many columns, the folds' Gram matrices take 10 MB at most. Every Lasso on the table
+# then reads them, where it would go through the rows at each step of its path.
+_FOLD_GRAMS_KEPT_UP_TO = 512
 
 
 class Moments(ABC):
@@ -212,10 +215,24 @@ class _RowMoments(Moments):
     def each_env_scatter(self, a: Ints) -> Iterator[Floats]:
         return group_scatters(self.rows(a), self.env, self.mass)
 
+    @cached_property
+    def correlations(self) -> Floats:
+        return (self.mass * self._z[:, Y]) @ self._z / self.n
+
+    @cached_property
+    def _kept_fold_grams(self) -> Floats | None:
+        if self._z.shape[1] > _FOLD_GRAMS_KEPT_UP_TO:
+            return None
+        return group_grams(self._weighted(self._z, 0.5), self.fold, N_FOLDS)
+
     def fold_grams(self, a: Ints) -> Floats:
+        if self._kept_fold_grams is not None:
+            return _blocks_of(self._kept_fold_grams, a)
         return group_grams(self._weighted(self.rows(a), 0.5), self.fold, N_FOLDS)
 
     def training_products(self, a: Ints, v: Floats) -> Floats:
+        if self._kept_fold_grams is not None:
+            return _training_products(self._kept_fold_grams, a, v)
         n = len(self.env)
         fitted = self._weighted(self.rows(a) @ np.hstack(list(v))).reshape(n, len(v), -1)
         fitted[np.arange(n), self.fold] = 0
@@ -270,7 +287,8 @@ class _SummedMoments(Moments):
             if a[place] == Y_WITHIN:
                 z[:, place] = self.scaling.within(raw[j][at], self.env[at])
             else:
-                z[:, place] = (raw[j][at] - self.scaling.mean[j]) / self.scaling.scale[j]
+                np.subtract(raw[j][at], self.scaling.mean[j], out=z[:, place])
+                z[:, place] /= self.scaling.scale[j]
         return z
 
     def env_grams(self, a: Ints) -> Floats:
@@ -280,10 +298,10 @@ class _SummedMoments(Moments):
         return iter(self.env_scatter(a)[1])  # the sums hold them all already
 
     def fold_grams(self, a: Ints) -> Floats:
-        return self._sums.fold_grams[:, a[:, None], a]
+        return _blocks_of(self._sums.fold_grams, a)
 
     def training_products(self, a: Ints, v: Floats) -> Floats:
-        return leave_out(self._sums.fold_grams[:, :, a]) @ v
+        return _training_products(self._sums.fold_grams, a, v)
 
     def product_sums(self, j: int, b: Ints) -> tuple[Floats, Floats]:
         return self._sums.env_grams[:, j, b], self._sums.square_gram[j, b]
@@ -292,6 +310,19 @@ class _SummedMoments(Moments):
         grams = self._sums.env_grams[:, a[:, None], b]
         between = np.einsum("ejk,ejk,e->jk", grams, grams, 1 / self.sizes)
         return grams.sum(axis=0), between, self._sums.square_gram[a[:, None], b]
+
+
+def _blocks_of(grams: Floats, a: Ints) -> Floats:
+    """Return the rows and the columns `a` of each Gram matrix."""
+    return grams.take(a, axis=1).take(a, axis=2)
+
+
+def _training_products(fold_grams: Floats, a: Ints, v: Floats) -> Floats:
+    """Answer `Moments.training_products` from the folds' Gram matrices."""
+    rows = fold_grams.take(a, axis=1)
+    products = rows.sum(axis=0).T @ v
+    products[:N_FOLDS] -= rows.transpose(0, 2, 1) @ v[:N_FOLDS]
+    return products
 
 
 def leave_out(parts: Floats) -> Floats:
