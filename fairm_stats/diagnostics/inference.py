@@ -170,11 +170,13 @@ class _NewtonStep:
         gram = fitted.T @ fitted
         values, axes = np.linalg.eigh(gram + _RIDGE * np.diag(gram.diagonal()))
         whiten = axes / np.sqrt(np.maximum(values, 1e-16 * values.max(initial=0.0)))
-        basis, self.inverse = fitted @ whiten, whiten @ whiten.T
-        self.duals, self.loadings = basis @ whiten.T, fitted.T @ table
+        basis = fitted @ whiten
+        self.whiten, self.inverse = whiten, whiten @ whiten.T
         self.lengths = _squared_lengths(table)
-        table -= (self.loadings.T @ self.duals.T).T  # in the table's own memory order
-        self.rest, self.rest_lengths = table, _squared_lengths(table)
+        if not base[1:].all():  # what the base leaves of the other columns
+            self.loadings = fitted.T @ table
+            table -= (self.loadings.T @ whiten @ basis.T).T  # in the table's own memory order
+            self.rest, self.rest_lengths = table, _squared_lengths(table)
         left = self.residuals - basis @ (self.residuals @ basis)
         self.dispersion = 1.0 if family is BINOMIAL else left @ left / moments.copies.sum()
         kurtosis = np.full(len(mu), 2.0)
@@ -250,7 +252,7 @@ class _NewtonStep:
 
     def blocks_of_directions(self, places: Ints) -> Iterator[Floats]:
         """Yield the direction of the intercept on the data's scale, and then those of `places`."""
-        yield self.duals @ self.zero[self.in_base, None] * self.in_base[0]
+        yield self._duals(self.zero[None, self.in_base]) * self.in_base[0]
         size = max(_BLOCK_CELLS // len(self.root), 8)
         for start in range(0, len(places), size):
             yield self.directions(places[start : start + size])
@@ -259,15 +261,21 @@ class _NewtonStep:
         """Return the directions of columns of the table; 0 for any that is not identified."""
         own = self.in_base[places]
         among_base = (np.cumsum(self.in_base) - 1)[places[own]]
-        z = self.rest[:, places]
-        z[:, own] = self.duals[:, among_base] / self.inverse.diagonal()[among_base]
+        contrasts = np.eye(len(self.inverse))[among_base]
+        z = self._duals(contrasts / self.inverse.diagonal())
         if not self.in_base[1:].all():
+            of_own, z = z, self.rest[:, places]
+            z[:, own] = of_own
             # Each column's coefficient on the target, in its regression on the base.
             slopes = np.zeros((len(places), self.rest.shape[1]))
             slopes[own] = self.inverse[among_base] @ self.loadings
             self._adjust_for_neighbours(z, places, slopes)
         lengths = _squared_lengths(z)
         return z / np.where(lengths > _UNIDENTIFIED * self.lengths[places], lengths, np.inf)
+
+    def _duals(self, contrasts: Floats) -> Floats:
+        """Return the rows' weights in each contrast of the base's least-squares coefficients."""
+        return (contrasts @ self.whiten @ self.noise.basis.T).T
 
     def _adjust_for_neighbours(self, z: Floats, places: Ints, slopes: Floats) -> None:
         """Regress out of each direction the columns whose partial correlation exceeds chance."""

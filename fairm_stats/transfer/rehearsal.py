@@ -1,6 +1,5 @@
 """Leave out each training environment, as a rehearsal for a new one."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -163,13 +162,12 @@ def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
             )
     correlation = float(clusters.correlation(centred, moments.unit))
 
-    def likelihoods() -> Iterator[Likelihood]:
-        """Yield each environment's. Many environments' Hessians would be too much to hold."""
-        for rows in envs:
-            weights = moments.independent_weights(rows, correlation)
-            yield Likelihood.of(table[rows], y[rows], own[rows], weights, family, event)
-
-    rss, df = np.sum([part[2:] for part in likelihoods()], axis=0)
+    likelihoods = []  # together they are no larger than the table
+    for rows in envs:
+        weights = moments.independent_weights(rows, correlation)
+        likelihoods.append(Likelihood.of(table[rows], y[rows], own[rows], weights, family, event))
+    rss = sum(part.rss for part in likelihoods)
+    df = sum(part.df for part in likelihoods)
     dispersion = (rss + 10 * moments.variance_of(centred)) / (df + 10)
     dispersion = (
         1.0
@@ -179,7 +177,7 @@ def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
     unit, used = np.sqrt(dispersion) if family is GAUSSIAN else 1.0, fit.coef[columns] != 0
     grid = sum(
         evidence(part, part.dispersion(dispersion, family), unit, direction, used)
-        for part in likelihoods()
+        for part in likelihoods
     )
 
     # Columns chosen with an environment's help flatter it: the folds' risk sets a floor.
