@@ -15,9 +15,9 @@ ALL_ROWS = slice(-1, None)  # the last problem, after those of the training fold
 FEW_COLUMNS = 40  # up to here, all columns are in the working set from the start
 _STEP = 0.8  # the ratio of successive penalties
 # A column's absolute gradient, over the penalty: beyond rounding, it breaks the optimality
-# conditions above `BREAKS`; and above `CLOSE`, it is likely to soon.
+# conditions above `BREAKS`; and above `_CLOSE`, it is likely to soon.
 BREAKS = 1 + 1e-9
-CLOSE = 0.85
+_CLOSE = 0.85
 _MAX_ENTRANTS = 400  # at a time, since a working set's Gram matrices grow with its square
 # Where the classes are all but separable, a faint column can matter only at penalties far below a
 # path's usual end. So the path goes on while each step lowers the held-out risk by a share
@@ -146,8 +146,8 @@ class Problems(ABC):
             if not len(new):
                 break
             self.coefs[which] = coefs[:, :, 0]
+            unsettled = (np.delete(pull, self.working, axis=1) > BREAKS).any(axis=1)
             self.enlarge(new)
-            unsettled = (pull[:, new] > BREAKS).any(axis=1)
             coefs = self.descend_again(coefs, unsettled, alphas, which, final)
         self.coefs[which] = coefs[:, :, -1]
         return coefs
@@ -241,6 +241,6 @@ def _entrants(pull: Floats, working: Ints) -> Ints:
     """
     pull = pull.copy()
     pull[working] = 0
-    outside = np.flatnonzero(pull > (CLOSE if pull.max(initial=0.0) > BREAKS else np.inf))
+    outside = np.flatnonzero(pull > (_CLOSE if pull.max(initial=0.0) > BREAKS else np.inf))
     most = min(max(40, len(working)), _MAX_ENTRANTS)
     return outside[np.argsort(-pull[outside], kind="stable")][:most]

@@ -3,16 +3,21 @@
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.lasso.path import BREAKS, CLOSE, FEW_COLUMNS, Fit, Problems
+from fairm_stats.lasso.path import BREAKS, FEW_COLUMNS, Fit, Problems
 from fairm_stats.lasso.solver import EXACT, on_support
 from fairm_stats.moments.folds import N_FOLDS
-from fairm_stats.moments.moments import Moments, leave_out
+from fairm_stats.moments.moments import FOLD_GRAMS_KEPT_UP_TO, Moments, leave_out
 from fairm_stats.moments.sums import Y
 
 _PATH_TOLERANCE = 1e-6
 # Up to this many working columns, one call of the solver for all problems costs least. Beyond, the
 # arithmetic outweighs the calls, and each problem needs far fewer columns than all do together.
 _SOLVED_TOGETHER = 100
+# A problem on its own takes in the columns whose gradient is this share of the penalty, since a
+# spare column costs less than solving again. Of collinear columns that can be all, so it takes at
+# most `_MOST_TAKEN` more than twice as many as it has.
+_NEAR = 0.7
+_MOST_TAKEN = 30
 
 
 class Quadratic(Problems):
@@ -32,7 +37,14 @@ class Quadratic(Problems):
         super().__init__(N_FOLDS + 1, len(columns), free)
 
     def enlarge(self, new: Ints) -> None:
-        """Also collect the Gram matrices of the working set and the response."""
+        """Also collect the Gram matrices of the working set and the response.
+
+        Once each problem chooses its own columns, a small table's may as well all be at hand.
+        """
+        grown = np.append(self.working, new)
+        is_large = len(grown) > max(_SOLVED_TOGETHER, self.solver.free)  # the free ones start alone
+        if is_large and self.width <= FOLD_GRAMS_KEPT_UP_TO:
+            new = np.append(new, np.setdiff1d(np.arange(self.width), grown))
         super().enlarge(new)
         self.index = np.append(self.columns[self.working], Y)
         self.held_out = self.moments.fold_grams(self.index)
@@ -49,11 +61,15 @@ class Quadratic(Problems):
         rows += np.array([gap[at], -mean[at]]).T @ np.array([gap, mean])
         return rows
 
+    def _one_at_a_time(self, alphas: Floats) -> bool:
+        """Say whether each problem should choose its own columns. Least squares needs them all."""
+        return len(self.working) > _SOLVED_TOGETHER and bool(alphas[0] > 0)
+
     def descend(self, alphas: Floats, which: slice, final: bool) -> Floats:
         """Hand the whole batch to the solver: all problems at once, or one at a time."""
         tol = EXACT if final else _PATH_TOLERANCE
         problems = range(N_FOLDS + 1)[which]
-        if len(self.working) > _SOLVED_TOGETHER:
+        if self._one_at_a_time(alphas):
             return np.array([self._descend_alone(f, alphas, tol) for f in problems])
         rows = np.array([self._gram_rows(f, np.arange(len(self.working))) for f in problems])
         return self.solver.solve(rows[:, :, :-1], rows[:, :, -1], alphas, self.coefs[which], tol)
@@ -62,7 +78,7 @@ class Quadratic(Problems):
         self, coefs: Floats, unsettled: Mask, alphas: Floats, which: slice, final: bool
     ) -> Floats:
         """Where problems are solved one at a time, give the settled ones 0 for the new columns."""
-        if final or len(self.working) <= _SOLVED_TOGETHER:
+        if final or not self._one_at_a_time(alphas):
             return self.descend(alphas, which, final)
         extended = np.zeros((len(coefs), len(self.working), len(alphas)))
         extended[:, : coefs.shape[1]] = coefs
@@ -74,21 +90,25 @@ class Quadratic(Problems):
     def _descend_alone(self, f: int, alphas: Floats, tol: float) -> Floats:
         """Solve problem f on the columns that it uses or nearly does, until no other is wanted."""
         start = self.coefs[f]
-        used = np.flatnonzero(start)
-        pull = np.append(-start[used], 1) @ self._gram_rows(f, np.append(used, -1))[:, :-1]
-        live = (start != 0) | (np.abs(pull) >= CLOSE * alphas[-1])
+        live = start != 0
         live[: max(self.solver.free, 1)] = True  # the solver needs a column
+        at = np.flatnonzero(live)
+        rows = self._gram_rows(f, np.append(at, -1))[:, :-1]
+        cross = rows[-1]
+        pull = np.abs(cross - start[at] @ rows[:-1]) / alphas[-1]
         coefs = np.zeros((len(start), len(alphas)))
         while True:
+            near = np.flatnonzero(~live & (pull > _NEAR))
+            live[near[np.argsort(-pull[near], kind="stable")][: _MOST_TAKEN + 2 * len(at)]] = True
             at = np.flatnonzero(live)
-            rows = self._gram_rows(f, np.append(at, -1))[:, :-1]
-            of_live, cross = rows[:-1], rows[-1]
-            gram = of_live.take(at, axis=1)
-            coefs[at] = self.solver.solve(gram[None], cross[None, at], alphas, start[None, at], tol)[0]
-            gradients = np.abs(cross[:, None] - of_live.T @ coefs[at])
-            if not (gradients[~live] > BREAKS * alphas).any():
+            rows = self._gram_rows(f, at)[:, :-1]
+            gram = rows.take(at, axis=1)
+            coefs[at] = self.solver.solve(
+                gram[None], cross[None, at], alphas, start[None, at], tol
+            )[0]
+            pull = (np.abs(cross - coefs[at].T @ rows) / alphas[:, None]).max(axis=0)
+            if not (pull[~live] > BREAKS).any():
                 return coefs
-            live |= (gradients > CLOSE * alphas).any(axis=1)
             start = coefs[:, 0].copy()
 
     def gradients(self, coefs: Floats, which: slice) -> Floats:

@@ -1,6 +1,6 @@
 """The moments of standardised data, by environment and by fold.
 
-Everything downstream asks its questions through `Moments`. Wide data answers them from its rows,
+Everything downstream asks its questions through `Moments`. Wide data answers most from its rows,
 a block at a time; tall or partitioned data answers from sums collected beforehand.
 """
 
@@ -31,7 +31,7 @@ from fairm_stats.moments.sums import (
 _SINGLE_PRECISION_FROM = 1_000  # columns; halves the time of the pair statistics
 # Up to this many columns, the folds' Gram matrices take 10 MB at most. Every Lasso on the table
 # then reads them, where it would go through the rows at each step of its path.
-_FOLD_GRAMS_KEPT_UP_TO = 512
+FOLD_GRAMS_KEPT_UP_TO = 512
 
 
 class Moments(ABC):
@@ -221,7 +221,7 @@ class _RowMoments(Moments):
 
     @cached_property
     def _kept_fold_grams(self) -> Floats | None:
-        if self._z.shape[1] > _FOLD_GRAMS_KEPT_UP_TO:
+        if self._z.shape[1] > FOLD_GRAMS_KEPT_UP_TO:
             return None
         return group_grams(self._weighted(self._z, 0.5), self.fold, N_FOLDS)
 
