@@ -209,6 +209,8 @@ def _encode_index(index: pd.Index) -> dict[str, Any]:
 
 
 def _encode(value: Any) -> Any:
+    if isinstance(value, str):  # the commonest by far
+        return str(value)
     if isinstance(value, pd.DataFrame):
         columns = {name: _encode_all(cells) for name, cells in value.items()}
         return {"frame": columns, "index": _encode_index(value.index)}

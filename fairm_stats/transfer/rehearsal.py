@@ -17,6 +17,7 @@ from fairm_stats.transfer.prior import Likelihood, allowing_surprise, evidence, 
 
 MAX_COLUMNS = 200  # that may adapt, unless more are in use
 _LEAST_SHARE = 0.25  # of the prior, since a few environments can look alike by chance
+_REFIT_CELLS = 100_000  # of the Gram matrices in one call of the solver, since calls cost most
 _LEAST_DF = 3  # with fewer, t would put the limits beyond anything that the prior allows
 LEVELS = (np.arange(200) + 0.5) / 200  # of the quantiles of residuals
 
@@ -248,24 +249,37 @@ def _refits(lasso: Lasso, fit: Fit, table: Floats) -> tuple[Floats, Floats, Floa
     information, gradient = (table.T * curvature) @ table, residuals @ table
     solver, alphas = Solver(1 + kept), np.nan_to_num([fit.alpha])
 
-    def refit(gram: Floats, slope: Floats, n: float) -> Floats:
-        gram = gram * (np.outer(*[gram.diagonal() > 1e-9 * information.diagonal()] * 2)) / n
-        cross = slope / n * (gram.diagonal() > 0) + gram @ start
-        b = solver.solve(gram[None], cross[None], alphas, start[None], 1e-8)[0, :, 0]
-        plain = on_support(gram, cross, np.flatnonzero(b)) if fit.relaxation else b
-        return b + fit.relaxation * (plain - b) - start
+    def refits(grams: Floats, slopes: Floats, sizes: Floats) -> Floats:
+        """Return how far each of a stack of problems moves the coefficients from the fit's."""
+        varies = grams.diagonal(axis1=1, axis2=2) > 1e-9 * information.diagonal()
+        grams = np.where(varies[:, :, None] & varies[:, None], grams / sizes[:, None, None], 0)
+        cross = np.where(varies, slopes / sizes[:, None], 0) + grams @ start
+        coefs = solver.solve(grams, cross, alphas, np.tile(start, (len(grams), 1)), 1e-10)[:, :, 0]
+        if fit.relaxation:
+            for b, gram, own in zip(coefs, grams, cross, strict=True):
+                b += fit.relaxation * (on_support(gram, own, np.flatnonzero(b)) - b)
+        return coefs - start
 
-    whole = refit(information, gradient, moments.n)  # 0, unless the fit was made another way
+    def refit(gram: Floats, slope: Floats) -> Floats:
+        return refits(gram[None], slope[None], np.array([moments.n]))[0]
+
+    whole = refit(information, gradient)  # 0, unless the fit was made another way
     event = family.one_event(moments.y)
     between, lost = np.zeros(information.shape), np.zeros(len(start))
-    for e, rows in group_rows(moments.env):
-        gram, slope = (table[rows].T * curvature[rows]) @ table[rows], residuals[rows] @ table[rows]
-        eta[rows] += table[rows] @ (
-            refit(information - gram, gradient - slope, moments.n - moments.sizes[e]) - whole
-        )
-        share = gram[0] / (gram[0, 0] + event)  # as if the levels had a variance of 1
-        between, lost = between + np.outer(share, gram[0]), lost + share * slope[0]
-    return eta, (refit(information - between, gradient - lost, moments.n) - whole)[1:], information
+    envs = [rows for _, rows in group_rows(moments.env)]
+    count = max(_REFIT_CELLS // information.size, 1)
+    for first in range(0, len(envs), count):
+        batch = envs[first : first + count]
+        grams = np.array([(table[rows].T * curvature[rows]) @ table[rows] for rows in batch])
+        slopes = np.array([residuals[rows] @ table[rows] for rows in batch])
+        sizes = moments.sizes[first : first + count]
+        changes = refits(information - grams, gradient - slopes, moments.n - sizes)
+        for rows, change in zip(batch, changes, strict=True):
+            eta[rows] += table[rows] @ (change - whole)
+        shares = grams[:, 0] / (grams[:, 0, :1] + event)  # as if the levels had a variance of 1
+        between += shares.T @ grams[:, 0]
+        lost += slopes[:, 0] @ shares
+    return eta, (refit(information - between, gradient - lost) - whole)[1:], information
 
 
 def _quantiles(values: Floats, weights: Floats) -> Floats:
