@@ -166,7 +166,7 @@ class _NewtonStep:
             table = self._matched(table)
             self.matched_table = table.copy()
 
-        fitted = table[:, base]
+        fitted = table if base.all() else table[:, base]
         gram = fitted.T @ fitted
         values, axes = np.linalg.eigh(gram + _RIDGE * np.diag(gram.diagonal()))
         whiten = axes / np.sqrt(np.maximum(values, 1e-16 * values.max(initial=0.0)))

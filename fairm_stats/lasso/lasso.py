@@ -133,9 +133,10 @@ class Lasso:
 
     def table(self, columns: Ints) -> Floats:
         """Return a constant and some standardised columns, measured from the fit's origin."""
-        table = np.ones((len(self.moments.y), 1 + len(columns)), order="F")
-        origin = self.moments.origin(columns, self.objective.intercept)
-        np.subtract(self.moments.rows(columns), origin, out=table[:, 1:])
+        table = self.moments.rows(np.append(Y, columns))
+        table[:, 0] = 1  # y only held the place, which saves a copy
+        if not self.objective.intercept:
+            table[:, 1:] -= self.moments.origin(columns, intercept=False)
         return table
 
     def eta(self, fit: Fit) -> Floats:

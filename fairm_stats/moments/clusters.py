@@ -30,6 +30,8 @@ def units(cluster: Ints | None, env: Ints) -> Ints:
 
 def totals(values: Floats, unit: Ints) -> Floats:
     """Sum the rows of `values` within each unit."""
+    if values.ndim == 1:
+        return np.bincount(unit, values)
     n = len(unit)
     return sparse.csc_array((np.ones(n), unit, np.arange(n + 1))) @ values
 

@@ -1,5 +1,7 @@
 """The file of a saved model. docs/saving.md specifies it; every later release must read it."""
 
+import base64
+import binascii
 import json
 import math
 import os
@@ -28,6 +30,9 @@ from fairm_stats.transfer.shift import Benchmarks
 
 _FORMAT = "fairm-stats model"
 _VERSION = 3
+# Spelling out a covariance matrix with more rows than this would take as long as the fit.
+_SPELT_OUT = 50
+_FLOAT = "<f8"
 
 # The keys of "results": fields of the record, then what is derived, by kind and format. Summaries
 # are saved as worded, so that an old file needs none of the code that worded it.
@@ -97,12 +102,11 @@ def write(path: str | os.PathLike[str], record: Record) -> None:
         "written_by": __version__,
         "kind": _kind(record),
         "model": model,
+        "results": {name: _encode(value) for name, value in attributes.items()},
     }
     if record.old_format is not None:  # it still lacks what that format lacked
         document["migrated_from"] = record.old_format
-    members = {name: json.dumps(value, allow_nan=False) for name, value in document.items()}
-    members["results"] = _json_object({name: _as_json(value) for name, value in attributes.items()})
-    text = _json_object(members)
+    text = json.dumps(document, allow_nan=False)
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to '{path}': the folder '{target.parent}' is absent.")
@@ -134,7 +138,7 @@ def read(path: str | os.PathLike[str]) -> Record:
         raise ValueError(f"'{path}' is JSON, but not a model written by save().")
     try:
         return _record(document, path)
-    except (KeyError, TypeError, AttributeError) as error:
+    except (KeyError, TypeError, AttributeError, binascii.Error) as error:
         raise ValueError(
             f"'{path}' is damaged ({error!r}). Save or copy the model again."
         ) from error
@@ -170,38 +174,9 @@ def _stability_in_format_1(results: dict[str, Any]) -> str:
     return kinds.get(origin, "invariant")
 
 
-def _json_object(members: dict[str, str]) -> str:
-    """Join values that are JSON text already."""
-    return "{" + ", ".join(f"{json.dumps(name)}: {text}" for name, text in members.items()) + "}"
-
-
-def _as_json(value: Any) -> str:
-    if isinstance(value, pd.DataFrame) and _is_symmetric(value):
-        return _symmetric_as_json(value)
-    return json.dumps(_encode(value), allow_nan=False)
-
-
-def _is_symmetric(frame: pd.DataFrame) -> bool:
-    """Say whether a frame is a symmetric matrix of finite floats."""
-    if not frame.index.equals(frame.columns) or not (frame.dtypes == np.float64).all():
-        return False
-    values = frame.to_numpy()
-    return bool(np.isfinite(values).all() and np.array_equal(values, values.T))
-
-
-def _symmetric_as_json(frame: pd.DataFrame) -> str:
-    """Write what `_encode` makes of a covariance matrix, which can be most of a file.
-
-    `json` takes four times as long: it spells each number twice, and seeks its shortest form.
-    Seventeen digits restore any float exactly.
-    """
-    upper = np.triu_indices(len(frame))
-    cells = np.empty(frame.shape, dtype=object)
-    cells[upper] = [f"{number:.16e}" for number in frame.to_numpy()[upper].tolist()]
-    cells.T[upper] = cells[upper]
-    columns = {name: f"[{', '.join(row)}]" for name, row in zip(frame, cells.tolist(), strict=True)}
-    index = json.dumps(_encode_index(frame.index))
-    return _json_object({"frame": _json_object(columns), "index": index})
+def _is_covariance(frame: pd.DataFrame) -> bool:
+    """Say whether a frame is a square matrix of floats, with the same labels on both sides."""
+    return frame.index.equals(frame.columns) and bool((frame.dtypes == np.float64).all())
 
 
 def _encode_index(index: pd.Index) -> dict[str, Any]:
@@ -211,6 +186,9 @@ def _encode_index(index: pd.Index) -> dict[str, Any]:
 def _encode(value: Any) -> Any:
     if isinstance(value, str):  # the commonest by far
         return str(value)
+    if isinstance(value, pd.DataFrame) and len(value) > _SPELT_OUT and _is_covariance(value):
+        packed = base64.b64encode(value.to_numpy(_FLOAT).tobytes()).decode()
+        return {"matrix": packed, "labels": list(value.index)}
     if isinstance(value, pd.DataFrame):
         columns = {name: _encode_all(cells) for name, cells in value.items()}
         return {"frame": columns, "index": _encode_index(value.index)}
@@ -256,6 +234,9 @@ def _decode(value: Any) -> Any:
         case {"frame": columns, "index": {"name": name, "labels": labels}}:
             index = pd.Index([portable.restore(label) for label in labels], name=name)
             return pd.DataFrame({key: _decode(cells) for key, cells in columns.items()}, index)
+        case {"matrix": packed, "labels": labels}:
+            cells = np.frombuffer(base64.b64decode(packed), _FLOAT).reshape(len(labels), -1)
+            return pd.DataFrame(cells.astype(float), labels, labels)
         case {"series": frame}:
             return _decode(frame)["value"].rename(None)
         case {"diversity": saved}:

@@ -88,9 +88,13 @@ def test_a_loaded_model_can_be_saved_again(res, path):
     assert path.read_text() == text
 
 
-def test_a_covariance_matrix_is_restored_exactly_whatever_its_names(path):
+@pytest.mark.parametrize("more", [0, 60])
+def test_a_covariance_matrix_is_restored_exactly_whatever_its_names(path, more):
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 4)) * [1, 1e-30, 1e30, 1])
     data = data.set_axis(["y", 'a "b"', "größe", "c\\d"], axis=1).assign(e=np.arange(200) % 3)
+    data = data.join(
+        pd.DataFrame(np.random.default_rng(1).normal(size=(200, more))).add_prefix("x")
+    )
     res = erm("y ~ .", data, "e")
     res.save(path)
     assert_frame_equal(load(path).cov_params(), res.cov_params(), check_exact=True)
