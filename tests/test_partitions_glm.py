@@ -87,6 +87,27 @@ def test_other_formulas_and_penalties(formula, alpha):
     assert_within_a_tenth(*(erm(formula, d, "e", alpha=alpha, **options) for d in frames))
 
 
+@pytest.mark.usefixtures("small_sample")
+def test_separation_is_found_as_in_memory():
+    data, options = table("binary")
+    data["z"] = 1.0 * (seeded(1).random(len(data)) < 0.01)
+    ddf = dd.from_pandas(data.assign(y=data.y * (1 - data.z)), 4)
+    res = erm("y ~ a + b + z", ddf, "e", alpha=1e-3, **options)
+    with pytest.warns(DataWarning, match="'z': separation"):
+        assert res.bse.isna().tolist() == [False, False, False, True]
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_the_unit_of_the_weights_does_not_matter(unit):
+    data, options = table("counts with all", 3000)
+    plain, scaled = (
+        fairm(FORMULA, dd.from_pandas(data.assign(w=data.w * k), 3), "e", **options)
+        for k in (1, unit)
+    )
+    assert_frame_equal(scaled.summary_frame(), plain.summary_frame(), rtol=1e-4)
+    assert_frame_equal(scaled.evaluate(), plain.evaluate(), rtol=1e-4)
+
+
 @pytest.mark.usefixtures("small_sample", "same_folds")
 def test_the_penalty_is_cross_validated_on_all_rows():
     data, options = table("binary")

@@ -28,7 +28,8 @@ def exact_sums(
     moments, count = lasso.moments, len(lasso.moments.sizes)
     if anchor is not None:
         grams = group_grams(table, moments.env, count) + anchor.missing_hessians
-        return grams, group_sums(table, moments.env, count, r) + anchor.missing_gradients
+        missing = anchor.missing_gradients - anchor.missing_hessians @ (start - anchor.point)
+        return grams, group_sums(table, moments.env, count, r) + missing
 
     # Sums of products of (1, standardised columns, standardised y), in each environment.
     index = np.append(columns, Y)

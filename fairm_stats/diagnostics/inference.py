@@ -138,7 +138,26 @@ def _unshrunk_step(lasso: Lasso, fit: Fit, columns: Ints) -> "_NewtonStep":
         free = np.append(lasso.objective.intercept, step.clearly_not_zero() | kept)
         base = base | free
         step = step.refitted(free, base)
+    step.separated[1:] |= _separates_alone(lasso, columns)
     return step
+
+
+def _separates_alone(lasso: Lasso, columns: Ints) -> Mask:
+    """Mark the columns that are at one end of their range in all events, or in all non-events.
+
+    A factor's level with no event is one. Its likelihood has no maximum, whether or not the column
+    was refitted, and its residuals are all alike, so that a robust variance would be far too small.
+    """
+    table = lasso.table(columns)[:, 1:]
+    events = lasso.moments.y > 0
+    separates = np.zeros(len(columns), dtype=bool)
+    for rows in [events, ~events] if lasso.family is BINOMIAL else [events]:
+        for end in (table.min(axis=0), table.max(axis=0)):
+            at_end = (table[rows] == end).all(axis=0)
+            if not lasso.objective.intercept:  # nothing would make up for a shift of all rows
+                at_end &= np.isclose(end, 0)
+            separates |= at_end
+    return separates & (np.ptp(table, axis=0) > 0)
 
 
 class _NewtonStep:

@@ -85,7 +85,7 @@ class Tally:
         own = [self.strata[key] for key in ((label, False), (label, True)) if key in self.strata]
         _, y, eta, offset, _ = np.vstack([part.rows for part in own]).T
         weights = np.concatenate(
-            [part.rows[:, -1] * part.sums["weight"] / part.rows[:, -1].sum() for part in own]
+            [part.rows[:, -1] / part.rows[:, -1].sum() * part.sums["weight"] for part in own]
         )
         group = Group(y, eta, offset, weights / weights.sum(), np.arange(len(y)))
         sampled = {name: value for name, (value, _) in scores(group, family).items()}

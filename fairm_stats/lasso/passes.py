@@ -19,7 +19,7 @@ from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Anchor, Fit, Problems, cross_validate
-from fairm_stats.lasso.solver import EXACT
+from fairm_stats.lasso.solver import EXACT, least_squares
 from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.moments.moments import leave_out
 from fairm_stats.moments.partitions import Each, Partitions, View
@@ -129,7 +129,7 @@ def on_all_rows(lasso: Lasso, pilot: Fit, columns: Ints, parts: Partitions, view
         coef=coef,
         intercept=float(points[0][0] - origin @ coef[columns]),
         alpha=np.nan if np.isnan(pilot.alpha) else alphas[0],
-        converged=pilot.converged and errors[0] < _TOLERANCE,
+        converged=pilot.converged and max(errors) < _TOLERANCE,
         anchor=_anchor(lasso, table, *last),
     )
 
@@ -179,11 +179,25 @@ def _solve(
     lasso: Lasso, columns: Ints, expansion: Expansion, point: Floats, alpha: float | None
 ) -> Fit:
     """Solve the Lasso on an expansion; the result's `coef` are on the expansion's own table."""
+    if alpha == 0:
+        return _plain_newton_step(expansion, point, lasso.objective.intercept)
     ordered, kept = lasso.ordered(columns)
     places = 1 + np.searchsorted(columns, ordered)
     if lasso.objective.intercept:
         places, kept = np.append(0, places), kept + 1
     return cross_validate(_Expanded(expansion, point, places, kept), lasso.moments.n, alpha, False)
+
+
+def _plain_newton_step(expansion: Expansion, point: Floats, intercept: bool) -> Fit:
+    """Solve for the step, so that a coefficient stays put where the likelihood is flat.
+
+    Solving for the coefficient would send it to 0, and hide that it separates the rows.
+    """
+    free = slice(0 if intercept else 1, None)
+    hessian, gradient = expansion.hessian.sum(axis=0), expansion.gradient.sum(axis=0)
+    moved = point.copy()
+    moved[free] += least_squares(hessian[free, free], gradient[free])
+    return Fit(moved, 0.0, 0.0, 0.0, np.nan, True)
 
 
 class _Expanded(Problems):

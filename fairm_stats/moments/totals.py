@@ -20,7 +20,8 @@ class Totals:
     Attributes
     ----------
     weights, squared_weights : ndarray, shape (K,)
-        Their sums in each environment.
+        Their sums in each environment. These, and the `cells`, are in units of the `heaviest`
+        weight, so that no square overflows.
     log_weights : float
         The sum of their logarithms.
     cells : DataFrame
@@ -42,11 +43,12 @@ class Totals:
     def of(cls, n_envs: int, by_offset: bool, part: Sample, _: Ints) -> "Totals":
         """Summarise one partition; only `by_offset` do its offsets count."""
         w = np.ones(len(part.y)) if part.weights is None else part.weights
+        relative = w / w.max()
         offset = part.offset if by_offset and part.offset is not None else np.zeros(len(w))
-        terms = pd.DataFrame({"weight": w, "y": w * part.y, "offset": w * offset})
+        terms = pd.DataFrame({"weight": 1.0, "y": part.y, "offset": offset}).mul(relative, axis=0)
         return cls(
-            weights=np.bincount(part.env, w, n_envs),
-            squared_weights=np.bincount(part.env, w * w, n_envs),
+            weights=np.bincount(part.env, relative, n_envs),
+            squared_weights=np.bincount(part.env, relative**2, n_envs),
             log_weights=float(np.log(w).sum()),
             cells=terms.groupby([part.env, np.round(offset / _OFFSET_STEP)]).sum(),
             lightest=float(w.min()),
@@ -55,13 +57,18 @@ class Totals:
         )
 
     def __add__(self, other: "Totals") -> "Totals":
+        heaviest = max(self.heaviest, other.heaviest)
+        own_unit = self.heaviest / heaviest
+        other_unit = other.heaviest / heaviest
         return Totals(
-            weights=self.weights + other.weights,
-            squared_weights=self.squared_weights + other.squared_weights,
+            weights=own_unit * self.weights + other_unit * other.weights,
+            squared_weights=(
+                own_unit**2 * self.squared_weights + other_unit**2 * other.squared_weights
+            ),
             log_weights=self.log_weights + other.log_weights,
-            cells=self.cells.add(other.cells, fill_value=0),
+            cells=(own_unit * self.cells).add(other_unit * other.cells, fill_value=0),
             lightest=min(self.lightest, other.lightest),
-            heaviest=max(self.heaviest, other.heaviest),
+            heaviest=heaviest,
             least_response=min(self.least_response, other.least_response),
         )
 
@@ -70,5 +77,6 @@ class Totals:
         if self.lightest == self.heaviest:
             return None
         if by_env:
-            return self.weights / self.squared_weights
-        return np.full(len(self.weights), self.weights.sum() / self.squared_weights.sum())
+            return self.weights / self.squared_weights / self.heaviest
+        overall = self.weights.sum() / self.squared_weights.sum() / self.heaviest
+        return np.full(len(self.weights), overall)

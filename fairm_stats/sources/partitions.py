@@ -79,7 +79,9 @@ class InPartitions(Source):
             return None if factors is None else _View(self._family, factors)
         cells = self._totals.cells
         env = cells.index.get_level_values(0).to_numpy()
-        weights = cells["weight"].to_numpy() * (1 if factors is None else factors[env])
+        weights = cells["weight"].to_numpy()
+        if factors is not None:
+            weights = weights * factors[env] * self._totals.heaviest
         working = WorkingResponse.of(
             y=(cells["y"] / cells["weight"]).to_numpy(),
             offset=(cells["offset"] / cells["weight"]).to_numpy(),

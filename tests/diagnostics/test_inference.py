@@ -161,3 +161,14 @@ def test_too_little_information_gives_nan_and_the_reason(family, change, lost, r
 def test_a_level_seen_in_three_rows_gets_few_degrees_of_freedom():
     table = kept(sites().assign(w=lambda d: d.index % 400 == 0)).summary_frame()
     assert table.loc["w", "df"] == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_level_with_no_event_gets_no_error_even_among_many_columns(family):
+    """One Newton step would give it -1, with a standard error near 0.1."""
+    rng = seeded()
+    data = frame(rng.normal(size=(2000, 20)), 1.0 * (rng.random(2000) < 0.04), np.arange(2000) % 4)
+    data["level"] = (1 - data.y) * (rng.random(2000) < 0.03)
+    res = erm("y ~ .", data, "e", family=family)
+    with pytest.warns(DataWarning, match="'level': separation"):
+        assert res.bse.index[res.bse.isna()].tolist() == ["level"]
