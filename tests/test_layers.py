@@ -7,7 +7,8 @@ from tests.helpers import ROOT
 
 LAYERS = [
     {"_typing", "_version", "exceptions", "progress", "wording", "memory"},
-    *({part} for part in ("moments", "lasso", "screen", "proxies", "methods", "diagnostics")),
+    *({part} for part in ("numerics", "moments", "lasso", "screen", "proxies", "methods")),
+    {"diagnostics"},
     *({part} for part in ("transfer", "frames", "formula", "sources", "report", "results")),
     {"model", "options", "fitting"},
     {"api", "sklearn", "comparison", "datasets", "__init__"},

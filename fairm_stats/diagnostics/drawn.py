@@ -10,11 +10,10 @@ import numpy as np
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Anchor
-from fairm_stats.lasso.solver import least_squares
 from fairm_stats.moments.sums import Y, group_grams, group_rows, group_sums
+from fairm_stats.numerics.linalg import least_squares, matrix_power
 
 _ROWS_PER_COLUMN = 2  # with fewer, a sample's Gram matrix is too near singular to be moved
-_RANK_TOLERANCE = 1e-10
 
 
 def exact_sums(
@@ -52,16 +51,10 @@ def with_grams(table: Floats, env: Ints, grams: Floats) -> Floats:
     for e, rows in group_rows(env):
         own = table[rows]
         if len(own) >= _ROWS_PER_COLUMN * own.shape[1]:
-            table[rows] = own @ (_power(own.T @ own, -0.5) @ _power(grams[e], 0.5))
+            table[rows] = own @ (matrix_power(own.T @ own, -0.5) @ matrix_power(grams[e], 0.5))
     return table
 
 
 def with_products(values: Floats, table: Floats, wanted: Floats) -> Floats:
     """Return the nearest values whose products with the columns of `table` are those `wanted`."""
     return values + table @ least_squares(table.T @ table, wanted - values @ table)
-
-
-def _power(gram: Floats, power: float) -> Floats:
-    values, axes = np.linalg.eigh(gram)
-    real = values > _RANK_TOLERANCE * values.max()
-    return (axes[:, real] * values[real] ** power) @ axes[:, real].T

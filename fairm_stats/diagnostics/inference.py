@@ -21,13 +21,13 @@ from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.lasso.lasso import ROWS_PER_COLUMN, Lasso
 from fairm_stats.lasso.newton import separating
 from fairm_stats.lasso.path import Anchor, Fit
-from fairm_stats.lasso.solver import least_squares
 from fairm_stats.moments.sums import group_rows
+from fairm_stats.numerics.linalg import ROUNDING, least_squares
+from fairm_stats.numerics.ratio import ratio_or_zero
 
 _ROUNDS = 2  # of choosing the columns that clearly matter, and refitting them
 _MAX_NEIGHBOURS = 20
 _BLOCK_CELLS = 2_000_000
-_RIDGE = 1e-11
 _UNIDENTIFIED = 1e-8  # the share of a column that the others leave unexplained
 _FEWEST_EVENTS = 5
 _FEWEST_ROWS = 1.5
@@ -187,7 +187,7 @@ class _NewtonStep:
 
         fitted = table if base.all() else table[:, base]
         gram = fitted.T @ fitted
-        values, axes = np.linalg.eigh(gram + _RIDGE * np.diag(gram.diagonal()))
+        values, axes = np.linalg.eigh(gram + ROUNDING * np.diag(gram.diagonal()))
         whiten = axes / np.sqrt(np.maximum(values, 1e-16 * values.max(initial=0.0)))
         basis = fitted @ whiten
         self.whiten, self.inverse = whiten, whiten @ whiten.T
@@ -301,7 +301,7 @@ class _NewtonStep:
         n, lengths = len(z), _squared_lengths(z)[:, None]
         covariances = z.T @ self.rest + slopes * lengths
         variances = self.rest_lengths + slopes**2 * lengths
-        squares = covariances**2 / (lengths * variances + 1e-300)
+        squares = ratio_or_zero(covariances**2, lengths * variances)
         squares[:, self.in_base] = 0
         squares[:, 0] = 0  # the constant, in a model that has none
         squares[np.arange(len(places)), places] = 0

@@ -17,6 +17,8 @@ from fairm_stats.moments import clusters
 from fairm_stats.moments.moments import Moments
 from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import Y, group_rows
+from fairm_stats.numerics.linalg import matrix_power
+from fairm_stats.numerics.ratio import ratio_or_zero
 
 _ROWS_PER_BIN = 50
 _MAX_BINS = 10
@@ -112,7 +114,7 @@ def _largest_gap(group: Group, family: Family) -> Estimate:
     expected, observed, errors = calibration_curve(group, family)
     gaps = observed - expected
     signal = max(np.mean(gaps**2 - errors**2), 0)
-    shrunk = np.abs(gaps) * signal / np.maximum(signal + errors**2, 1e-300)
+    shrunk = np.abs(gaps) * ratio_or_zero(signal, signal + errors**2)
     return float(shrunk.max()), float(errors[np.abs(gaps).argmax()])
 
 
@@ -123,7 +125,7 @@ def _recalibration(group: Group, family: Family) -> tuple[Estimate, Estimate]:
         return _UNKNOWN, _UNKNOWN
     level = family.level(y, group.eta, shares)
     mu = family.mean(group.eta + level)
-    intercept = level, group.error((y - mu) / max(shares @ family.variance(mu), 1e-300))
+    intercept = level, group.error(ratio_or_zero(y - mu, shares @ family.variance(mu)))
     if np.ptp(own) <= 1e-12 * np.abs(group.eta).max():
         return intercept, _UNKNOWN
     table = np.column_stack([np.ones(len(y)), (own - own.mean()) / own.std()])
@@ -132,7 +134,7 @@ def _recalibration(group: Group, family: Family) -> tuple[Estimate, Estimate]:
     mu = family.mean(eta)
     if family is not GAUSSIAN and separating(table, y, mu, family).any():
         return intercept, _UNKNOWN
-    direction = table @ np.linalg.pinv((table.T * shares * family.variance(mu)) @ table)[1]
+    direction = table @ matrix_power((table.T * shares * family.variance(mu)) @ table, -1)[1]
     return intercept, (b[1] / own.std(), group.error(direction * (y - mu), 2) / own.std())
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.lasso.families import Family
-from fairm_stats.lasso.solver import least_squares
 from fairm_stats.moments.sums import group_sums
+from fairm_stats.numerics.linalg import least_squares
 
 _MAX_STEPS = 40
 

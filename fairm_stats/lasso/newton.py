@@ -8,6 +8,8 @@ from fairm_stats.lasso.path import ALL_ROWS, FEW_COLUMNS, Fit, Problems
 from fairm_stats.lasso.solver import EXACT
 from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.moments.moments import Moments
+from fairm_stats.numerics.linalg import matrix_power
+from fairm_stats.numerics.ratio import ratio_or_zero
 
 _PATH_TOLERANCE = 3e-2  # of the optimality conditions, relative to the penalty
 _FINAL_TOLERANCE = 1e-7
@@ -44,7 +46,7 @@ class Newton(Problems):
         np.subtract(moments.rows(columns), self.origin, out=self.table[:, intercept:])
         if weights is None:
             weights = moments.mass * (moments.fold != np.arange(N_FOLDS + 1)[:, None])
-        self.weights = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+        self.weights = ratio_or_zero(weights, weights.sum(axis=1, keepdims=True))
         self.rounding = 1e-10 * np.sqrt(moments.scaling.variance[-1])
         # Rows with one class, or no event, have no optimum: they keep their first intercept.
         rates = self.weights @ moments.y
@@ -170,6 +172,6 @@ def separating(
     certain = family.variance(mu) < _CERTAIN * np.minimum(family.variance(y.mean()), 1)
     if not certain.any():
         return np.zeros(len(contrasts), dtype=bool)
-    whole, rest = table.T @ table, table[~certain].T @ table[~certain]
-    before, after = (np.linalg.pinv(g, 1e-10, hermitian=True) @ g for g in (whole, rest))
+    before = matrix_power(table.T @ table, 0)
+    after = matrix_power(table[~certain].T @ table[~certain], 0)
     return np.einsum("ij,ij->i", contrasts @ (before - after), contrasts) > 1e-6

@@ -19,12 +19,13 @@ from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Anchor, Fit, Problems, cross_validate
-from fairm_stats.lasso.solver import EXACT, least_squares
+from fairm_stats.lasso.solver import EXACT
 from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.moments.moments import leave_out
 from fairm_stats.moments.partitions import Each, Partitions, View
 from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import group_rows, row_chunks
+from fairm_stats.numerics.linalg import least_squares
 
 USUAL_PASSES, MAX_PASSES = 2, 5
 _TOLERANCE = 0.05  # standard errors

@@ -4,10 +4,11 @@ import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.lasso.path import BREAKS, FEW_COLUMNS, Fit, Problems
-from fairm_stats.lasso.solver import EXACT, on_support
+from fairm_stats.lasso.solver import EXACT
 from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.moments.moments import FOLD_GRAMS_KEPT_UP_TO, Moments, leave_out
 from fairm_stats.moments.sums import Y
+from fairm_stats.numerics.linalg import on_support
 
 _PATH_TOLERANCE = 1e-6
 # Up to this many working columns, one call of the solver for all problems costs least. Beyond, the

@@ -7,61 +7,17 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from fairm_stats._typing import Floats, Ints
+from fairm_stats._typing import Floats
 from fairm_stats.exceptions import FILTER_LOCK
+from fairm_stats.numerics.linalg import ROUNDING, cholesky, least_squares
 
 EXACT = 1e-12  # the duality gap of a final fit
 _ACCEPTABLE = 1e-9
-_RANK_TOLERANCE = 1e-11
-_TINY = float(np.finfo(float).tiny)
-_RIDGE = 1e-12  # lets every Gram matrix have a Cholesky factor
 # At each penalty but a call's first, celer starts from the columns in use, which may be one, and
 # doubles their number in each iteration. So few iterations would end before all were in play.
 _MAX_ITERATIONS = 10
 _MAX_SWEEPS = 60  # in each iteration; fewer for many columns, where an active set is cheaper
 _MAX_EXCHANGES = 2_000
-
-
-def _factor(gram: Floats) -> tuple[Floats, Ints]:
-    """Return an upper-trapezoidal root of full row rank, and the column order it refers to."""
-    tolerance = _RANK_TOLERANCE * gram.diagonal().max(initial=0.0) + _TINY
-    root, pivots, rank, _ = lapack.dpstrf(gram, tol=tolerance)
-    return root[:rank], pivots - 1
-
-
-def least_squares(gram: Floats, cross: Floats) -> Floats:
-    """Solve ``gram @ b = cross``, giving 0 to columns that the others already span."""
-    solution = np.zeros(cross.shape)
-    if len(gram):
-        root, order = _factor(gram)
-        if rank := len(root):
-            solution[order[:rank]] = lapack.dpotrs(root[:, :rank], cross[order[:rank]])[0]
-    return solution
-
-
-def rank_of(gram: Floats) -> int:
-    """Return the numerical rank of a Gram matrix."""
-    return len(_factor(gram)[0]) if len(gram) else 0
-
-
-def short_root(gram: Floats) -> Floats:
-    """Return an R with ``R.T @ R = gram`` and no more rows than it needs, in any units."""
-    lengths = np.sqrt(gram.diagonal())
-    lengths[lengths == 0] = 1
-    root, pivots, rank, _ = lapack.dpstrf(gram / np.outer(lengths, lengths))
-    return np.triu(root[:rank])[:, np.argsort(pivots)] * lengths
-
-
-def submatrix(gram: Floats, places: Ints) -> Floats:
-    """Return the rows and the columns at `places`."""
-    return gram.take(places, axis=0).take(places, axis=1)
-
-
-def on_support(gram: Floats, cross: Floats, used: Ints) -> Floats:
-    """Return least squares on the columns `used`, and 0 for the others."""
-    b = np.zeros(len(cross))
-    b[used] = least_squares(submatrix(gram, used), cross[used])
-    return b
 
 
 @dataclass
@@ -106,7 +62,7 @@ class Solver:
             plain = np.array([*map(least_squares, grams, cross)])
             return np.repeat(plain[:, :, None], len(alphas), axis=2)
         scale = np.abs(np.einsum("fjj->fj", grams)[:, k:])
-        ridge = _RIDGE * (scale + np.median(scale) + 1e-3)
+        ridge = ROUNDING * (scale + np.median(scale) + 1e-3)
         if not k:
             return self._penalised(grams.copy(), cross, ridge, alphas, start, tol)
         # Regress the free columns out, and recover their coefficients afterwards.
@@ -182,16 +138,6 @@ def _along_diagonal(roots: list[Floats]) -> Floats | sparse.csc_matrix:
     return sparse.csc_matrix(
         (values, rows.astype(np.int32), ends.astype(np.int32)), shape=(count * m, count * m)
     )
-
-
-def cholesky(gram: Floats) -> Floats:
-    """Return the lower Cholesky factor, with more ridge if rounding leaves there none."""
-    root, failed = lapack.dpotrf(gram)
-    for power in range(-10, 0):
-        if not failed:
-            break
-        root, failed = lapack.dpotrf(gram + np.diag(10.0**power * (1 + gram.diagonal())))
-    return root.T
 
 
 def _active_set(gram: Floats, cross: Floats, alpha: float, start: Floats) -> Floats:

@@ -12,6 +12,7 @@ from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.newton import Newton
 from fairm_stats.lasso.path import ALL_ROWS, Fit
 from fairm_stats.moments.sample import Sample
+from fairm_stats.numerics.ratio import ratio_or_zero
 from fairm_stats.progress import track
 from fairm_stats.screen.terms import Terms
 
@@ -38,7 +39,7 @@ def mix(lasso: Lasso, terms: Terms, sample: Sample, seed: int) -> tuple[Fit, Flo
     z = moments.rows(used) - moments.origin(used, lasso.objective.intercept)
     z *= np.sqrt(moments.mass[:, None])
     root = np.asarray(np.linalg.qr(z @ coefs[:, used].T, mode="r"))
-    root /= max(np.abs(root).max(), 1e-300)
+    root = ratio_or_zero(root, np.abs(root).max())
     # Non-negative least squares with the sum as a further row is exact up to rescaling.
     weights = optimize.nnls(np.vstack([root, np.ones(len(rules))]), np.eye(len(root) + 1)[-1])[0]
     weights /= weights.sum()

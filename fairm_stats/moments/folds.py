@@ -4,6 +4,7 @@ import numpy as np
 
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.moments.sample import Sample
+from fairm_stats.numerics.ratio import ratio_or_zero
 
 N_FOLDS = 5
 _CELLS = 500_000  # standardised at a time
@@ -71,7 +72,7 @@ def _standardised(block: Floats) -> Floats:
     z = block - block.mean(axis=0)
     peak = np.abs(z).max(axis=0)
     z /= np.where(peak > 1e-14 * np.abs(block[0]), peak, np.inf)  # squares must not overflow
-    return z / np.sqrt(np.maximum(np.einsum("ij,ij->j", z, z) / len(z), 1e-300))
+    return ratio_or_zero(z, np.sqrt(np.einsum("ij,ij->j", z, z) / len(z)))
 
 
 def _scores(sample: Sample, y: Floats) -> Floats:

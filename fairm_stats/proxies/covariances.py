@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.lasso.solver import on_support
 from fairm_stats.moments.moments import Moments
 from fairm_stats.moments.sums import Y
+from fairm_stats.numerics.linalg import on_support
 from fairm_stats.screen.terms import Terms
 from fairm_stats.screen.working import Working
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.lasso.solver import least_squares, submatrix
+from fairm_stats.numerics.linalg import least_squares, submatrix
 from fairm_stats.proxies.covariances import FLAT, Covariances, LeastSquares
 
 # A new environment's link may lie three times as far out as the training links do.

@@ -6,10 +6,10 @@ from functools import cache
 import numpy as np
 
 from fairm_stats._typing import Floats, Mask
+from fairm_stats.numerics.linalg import RIDGE, with_ridge
 from fairm_stats.proxies.covariances import Covariances
 from fairm_stats.proxies.gain import Stakes, stakes
 from fairm_stats.screen.drift import TermSet
-from fairm_stats.screen.working import RIDGE
 
 # In a real table every link varies a little. So each term must gain this share of the risk.
 _PRICE_OF_A_TERM = 0.005
@@ -117,7 +117,7 @@ def _shortlists(data: Covariances, suspects: TermSet) -> tuple[TermSet, TermSet]
     Proxies that resemble each other mask one another there. So the second compares the slopes of
     each term alone.
     """
-    covariance = data.given_y[:-1, :-1] + RIDGE * np.eye(len(data.columns))
+    covariance = with_ridge(data.given_y[:-1, :-1])
     precision = np.linalg.inv(covariance)
     information = data.sizes * data.y_variances
     slopes = data.slopes_on_y[:, :-1]

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import special
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.screen.working import RIDGE, Working
+from fairm_stats.numerics.linalg import RIDGE, ridge_solve
+from fairm_stats.screen.working import Working
 
 SIGNIFICANT = 3  # standard errors of a drift
 _ENOUGH_DF = 30  # an environment with this many counts in full towards the noise
@@ -198,5 +199,5 @@ def _regress(grams: Floats, cross: Floats) -> tuple[Floats, Floats]:
     """Return the inverses and the slopes. Slopes from a nearly singular inverse would be poor."""
     k = grams.shape[1]
     identity = np.broadcast_to(np.eye(k), grams.shape)
-    both = np.linalg.solve(grams + RIDGE * identity, np.concatenate([identity, cross], axis=2))
+    both = ridge_solve(grams, np.concatenate([identity, cross], axis=2))
     return both[:, :, :k], both[:, :, k:]

@@ -12,11 +12,10 @@ import numpy as np
 from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.moments.moments import Moments
 from fairm_stats.moments.sums import Y_WITHIN
+from fairm_stats.numerics.linalg import with_ridge
 from fairm_stats.screen import homogeneity
 from fairm_stats.screen.findings import Bonferroni, Finding, strongest_by_term
 from fairm_stats.screen.terms import Terms
-
-_RIDGE = 1e-6  # a factor's indicators are collinear
 
 
 def retest(
@@ -74,7 +73,7 @@ def retest(
 
 def _residualisers(covariance: Floats, groups: Ints) -> Floats:
     """Return, as columns, weights that give each variable's residual on the other groups."""
-    precision = np.linalg.inv(covariance + _RIDGE * np.eye(len(covariance)))
+    precision = np.linalg.inv(with_ridge(covariance))
     weights = precision / precision.diagonal()
     labels, counts = np.unique(groups, return_counts=True)
     for label in labels[counts > 1]:

@@ -12,10 +12,11 @@ from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, Family
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.moments.moments import Moments
 from fairm_stats.moments.sums import Y, group_scatters, group_sums
+from fairm_stats.numerics.linalg import ridge_solve
+from fairm_stats.numerics.ratio import ratio_or_zero
 from fairm_stats.screen import homogeneity
 from fairm_stats.screen.findings import Bonferroni
 
-RIDGE = 1e-5  # lets an environment have fewer rows than columns
 _PRIOR = 0.1  # the precision that keeps a coefficient, or the level of an environment, finite
 _CONFIRMED_BELOW = 0.1  # larger p-values decide nothing, and confirming could only raise them
 
@@ -84,7 +85,7 @@ class Working:
         """Return the weights, means, scatters and rows of the residuals and the fitted values."""
         mass, means = self.means(columns)
         within = reduce(add, self.scatters(columns))
-        slopes = np.linalg.solve(within[:-1, :-1] + RIDGE * np.eye(len(columns)), within[:-1, -1])
+        slopes = ridge_solve(within[:-1, :-1], within[:-1, -1])
         weights = np.column_stack([np.append(-slopes, 1), np.append(slopes, 0)])
         scatters = np.array([weights.T @ scatter @ weights for scatter in self.scatters(columns)])
         return mass, means @ weights, scatters, self.rows(columns) @ weights
@@ -119,5 +120,5 @@ class Working:
         usual = (moments.mass * curvature) @ z**2 * scatter[:, 0, 0].sum() / moments.n**2
         u = z * (curvature * (values[:, 0] - levels[moments.env, 0]))[:, None]
         own = homogeneity.variances_of_totals(u, moments).sum(axis=0) / moments.n
-        effects = np.maximum(own / np.maximum(usual, 1e-300), 1)
+        effects = np.maximum(ratio_or_zero(own, usual), 1)
         return float(effects[:-1].mean()) if len(columns) else 1.0, float(effects[-1])

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from fairm_stats._typing import Floats, Mask
 from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, Family
 from fairm_stats.lasso.glm import fit_glm
-from fairm_stats.lasso.solver import cholesky, least_squares, rank_of, short_root
+from fairm_stats.numerics.linalg import cholesky, least_squares, rank_of, short_root
 
 # Standard deviations, in units of the residual's, or of the link.
 _LEVELS = 2.0 ** np.arange(-5, 4)

@@ -9,9 +9,10 @@ from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, POISSON
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Fit
-from fairm_stats.lasso.solver import Solver, on_support
+from fairm_stats.lasso.solver import Solver
 from fairm_stats.moments import clusters
 from fairm_stats.moments.sums import group_rows
+from fairm_stats.numerics.linalg import on_support
 from fairm_stats.screen.terms import Terms
 from fairm_stats.transfer.prior import Likelihood, allowing_surprise, evidence, prior_root
 

@@ -19,9 +19,9 @@ from scipy import optimize, special
 
 from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.lasso.families import BINOMIAL, Family
-from fairm_stats.lasso.solver import least_squares, rank_of
 from fairm_stats.moments import clusters
 from fairm_stats.moments.sample import Sample
+from fairm_stats.numerics.linalg import least_squares, rank_of
 from fairm_stats.proxies.covariances import FLAT
 from fairm_stats.proxies.model import PRIOR_VARIANCE, best_weights
 from fairm_stats.transfer.baseline import Baseline

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from fairm_stats.lasso.solver import Solver, least_squares, short_root
+from fairm_stats.lasso.solver import Solver
+from fairm_stats.numerics.linalg import least_squares, short_root
 from tests.numerical import assert_optimal, regression, seeded, sklearn_lasso
 
 
