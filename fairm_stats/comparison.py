@@ -14,7 +14,7 @@ from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.encoder import Labelled
 from fairm_stats.formula.partitioned import in_memory
 from fairm_stats.frames.table import Table, as_frame, is_dask_frame
-from fairm_stats.lasso.families import BINOMIAL, FAMILIES, GAUSSIAN, Family
+from fairm_stats.lasso.families import FAMILIES, Family
 from fairm_stats.model import read_design
 from fairm_stats.results import tables
 from fairm_stats.results.base import Predictor, record_of
@@ -230,7 +230,7 @@ def _linear_predictor(name: str, fit: Any, data: Any, rows: Labelled, family: Fa
             options["offset"] = rows.sample.offset
     elif not hasattr(fit, "fittedvalues"):
         raise ValueError(f"{name!r} does not hold its training rows. Pass data.")
-    if family is BINOMIAL and hasattr(fit, "predict_proba"):
+    if family.is_binary and hasattr(fit, "predict_proba"):
         mean = np.asarray(fit.predict_proba(*arguments))[:, 1]
     else:
         mean = np.asarray(fit.predict(*arguments, **options), dtype=float).ravel()
@@ -241,8 +241,8 @@ def _linear_predictor(name: str, fit: Any, data: Any, rows: Labelled, family: Fa
         )
     return (
         mean
-        if family is GAUSSIAN
-        else family.link(np.clip(mean, 1e-15, 1 - 1e-15 if family is BINOMIAL else None))
+        if family.is_linear
+        else family.link(np.clip(mean, 1e-15, 1 - 1e-15 if family.is_binary else None))
     )
 
 

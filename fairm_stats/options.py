@@ -71,7 +71,8 @@ def family_name(family: Any, exposure: Any = None) -> str:
     if not isinstance(family, str):
         family = family() if isinstance(family, type) else family
         kind = type(family).__name__, type(getattr(family, "link", None)).__name__.lower()
-        if kind not in (("Gaussian", "identity"), ("Binomial", "logit"), ("Poisson", "log")):
+        names = {known.in_statsmodels: name for name, known in FAMILIES.items()}
+        if kind not in names:
             given = (
                 f"{kind[0]} with the {kind[1]} link" if hasattr(family, "link") else repr(family)
             )
@@ -79,8 +80,9 @@ def family_name(family: Any, exposure: Any = None) -> str:
                 "family must be 'gaussian', 'binomial' or 'poisson', or the statsmodels family "
                 f"with the identity, logit or log link, not {given}."
             )
-        family = kind[0].lower()
-    if one_of("family", family, list(FAMILIES)) != "poisson" and exposure is not None:
+        family = names[kind]
+    one_of("family", family, list(FAMILIES))
+    if exposure is not None and not FAMILIES[family].is_multiplicative:
         raise ValueError("exposure applies to family='poisson' only. Use offset, or weights.")
     return family
 

@@ -19,9 +19,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fairm_stats._typing import Floats, Mask
 from fairm_stats.frames.matching import OFFSET_ROLES
+from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.model import FAIRM
 from fairm_stats.moments.folds import N_FOLDS
-from fairm_stats.options import Seed
+from fairm_stats.options import Seed, family_name
 from fairm_stats.results.base import record_of
 
 __all__ = ["FAIRMClassifier", "FAIRMRegressor", "InvariantSelector"]
@@ -104,7 +105,7 @@ class _Base(BaseEstimator):
                 raise ValueError("sample_weight is zero in every row.")
         y, family = self._read_response(y, exposure is not None)
         if (
-            family == "binomial"
+            FAMILIES[family_name(family)].is_binary
             and sample_weight is not None
             and len(np.unique(y[sample_weight != 0])) < 2
         ):

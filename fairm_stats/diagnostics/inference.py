@@ -16,7 +16,6 @@ from fairm_stats.diagnostics import drawn
 from fairm_stats.diagnostics.cr2 import CR2, FEW_CLUSTERS, MOSTLY_SEEN
 from fairm_stats.diagnostics.freedom import Freedom, combined_df
 from fairm_stats.diagnostics.variances import Noise, Spread
-from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.lasso.lasso import ROWS_PER_COLUMN, Lasso
 from fairm_stats.lasso.newton import separating
@@ -81,7 +80,7 @@ def debias(lasso: Lasso, fit: Fit, columns: Ints, targets: Ints, joint: bool) ->
 
     reasons = {
         FEW_EVENTS: np.full(
-            len(scale), lasso.family is not GAUSSIAN and lasso.events < _FEWEST_EVENTS
+            len(scale), lasso.family.has_events and lasso.evidence < _FEWEST_EVENTS
         ),
         SEPARATED: np.append(step.separated[0], step.separated[places]),
         COLLINEAR: ~np.concatenate(identified),
@@ -130,7 +129,7 @@ def _unshrunk_step(lasso: Lasso, fit: Fit, columns: Ints) -> "_NewtonStep":
     if few and fit.anchor is not None:  # the likelihood was maximised on all rows
         return _NewtonStep(lasso, columns, fit.anchor.point, base, fit.anchor).checked(base)
     step = _NewtonStep(lasso, columns, start, base, fit.anchor)
-    if lasso.family is GAUSSIAN:
+    if lasso.family.is_linear:
         return step
     if few:
         return step.refitted(base, base)
@@ -138,7 +137,8 @@ def _unshrunk_step(lasso: Lasso, fit: Fit, columns: Ints) -> "_NewtonStep":
         free = np.append(lasso.objective.intercept, step.clearly_not_zero() | kept)
         base = base | free
         step = step.refitted(free, base)
-    step.separated[1:] |= _separates_alone(lasso, columns)
+    if lasso.family.has_events:
+        step.separated[1:] |= _separates_alone(lasso, columns)
     return step
 
 
@@ -151,7 +151,7 @@ def _separates_alone(lasso: Lasso, columns: Ints) -> Mask:
     table = lasso.table(columns)[:, 1:]
     events = lasso.moments.y > 0
     separates = np.zeros(len(columns), dtype=bool)
-    for rows in [events, ~events] if lasso.family is BINOMIAL else [events]:
+    for rows in [events, ~events] if lasso.family.is_binary else [events]:
         for end in (table.min(axis=0), table.max(axis=0)):
             at_end = (table[rows] == end).all(axis=0)
             if not lasso.objective.intercept:  # nothing would make up for a shift of all rows
@@ -176,11 +176,12 @@ class _NewtonStep:
         self.separated = np.zeros(len(base), dtype=bool)
         table = lasso.table(columns)
         self.eta = table @ start
-        mu = self.mu = family.mean(self.eta + moments.offset)
-        variance = np.maximum(family.variance(mu), 1e-10 * family.variance(moments.y.mean()))
-        self.root = np.sqrt(moments.mass * variance)
+        rows = family.linearise(moments.y, self.eta + moments.offset)
+        rows = rows.floored(1e-10 * family.information(moments.y.mean()))
+        self.mu = rows.mean
+        self.root = np.sqrt(moments.mass * rows.information)
         table *= self.root[:, None]
-        self.residuals = (moments.y - mu) / variance * self.root
+        self.residuals = rows.residuals * self.root
         if moments.sampled:
             table = self._matched(table)
             self.matched_table = table.copy()
@@ -197,13 +198,11 @@ class _NewtonStep:
             table -= (self.loadings.T @ whiten @ basis.T).T  # in the table's own memory order
             self.rest, self.rest_lengths = table, _squared_lengths(table)
         left = self.residuals - basis @ (self.residuals @ basis)
-        self.dispersion = 1.0 if family is BINOMIAL else left @ left / moments.copies.sum()
-        kurtosis = np.full(len(mu), 2.0)
-        if family is BINOMIAL:
-            kurtosis = np.maximum(1 / variance - 4, 2)
-        elif family is not GAUSSIAN:  # 2 + 1 / (expected events), in whatever unit y has
-            kurtosis += self.dispersion * moments.copies / self.root**2
-        self.noise = Noise(moments, basis, left, kurtosis)
+        self.dispersion = family.dispersion(left @ left / moments.copies.sum())
+        kurtosis = family.kurtosis(
+            rows.information, self.dispersion * moments.copies / moments.mass
+        )
+        self.noise = Noise(moments, basis, left, np.maximum(kurtosis, 3) - 1)
 
     def clearly_not_zero(self) -> Mask:
         """Mark the columns whose estimate, after this step, has z**2 > 2 log(p)."""
@@ -250,7 +249,7 @@ class _NewtonStep:
         shrink. Here d is each environment's regression on eta, and its noise is taken off d**2.
         """
         family, env = self.lasso.family, self.lasso.moments.env
-        if family is GAUSSIAN:
+        if family.is_linear:
             return np.zeros(len(env))
         count = len(self.lasso.moments.sizes)
         halves = np.zeros((3, count))  # the coefficients of d**2 / 2 on 1, eta and eta**2
@@ -262,7 +261,11 @@ class _NewtonStep:
             halves[:, e] = square[0, 0] / 2, square[0, 1], square[1, 1] / 2
         halves *= count / (count - 1)
         half_square = halves[0, env] + halves[1, env] * self.eta + halves[2, env] * self.eta**2
-        errors = self.root * family.variance_slope(self.mu) * half_square
+        errors = (
+            self.root
+            * ratio_or_zero(family.mean_bend(self.mu), family.mean_slope(self.mu))
+            * half_square
+        )
         if self.anchor is None:
             return errors
         exact = (errors * self.root) @ self.lasso.table(self.columns)

@@ -3,10 +3,9 @@
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy import special
 
 from fairm_stats._typing import Floats
-from fairm_stats.lasso.families import GAUSSIAN, POISSON, Family
+from fairm_stats.lasso.families import Family
 from fairm_stats.moments.sample import Sample
 
 
@@ -30,9 +29,7 @@ class Deviances:
         """Sum over some rows. The null model has the offset, and the intercept `null_level`."""
         y, w = rows.y, np.ones(len(eta)) if rows.weights is None else rows.weights
         null = np.full(len(y), null_level) if rows.offset is None else null_level + rows.offset
-        saturated = 0.0
-        if family is POISSON:
-            saturated = w @ (special.xlogy(y, y) - y - special.gammaln(y + 1))
+        saturated = float(w @ family.saturated(y))
         own, of_null = (float(w @ family.deviance(y, values)) for values in (eta, null))
         return cls(len(y), w.sum(), np.log(w).sum(), own, of_null, saturated)
 
@@ -43,11 +40,7 @@ class Deviances:
         """Return ``rsquared``, ``llf`` and ``deviance``, for weights that average 1."""
         n, mean_weight = self.n, self.weights / self.n
         deviance = self.own / mean_weight
-        if family is GAUSSIAN:
-            variance = max(deviance / n, np.finfo(float).tiny)
-            log_weights = self.log_weights - n * np.log(mean_weight)
-            llf = (log_weights - n * (1 + np.log(2 * np.pi * variance))) / 2
-        else:
-            llf = self.saturated / mean_weight - deviance / 2
+        log_weights = self.log_weights - n * np.log(mean_weight)
+        llf = family.log_likelihood(deviance, self.saturated / mean_weight, n, log_weights)
         rsquared = 1 - self.own / self.null
         return {"rsquared": float(rsquared), "llf": float(llf), "deviance": float(deviance)}

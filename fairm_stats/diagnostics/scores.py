@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, POISSON, Family
+from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.lasso.newton import separating
 from fairm_stats.lasso.path import Fit
@@ -64,10 +64,10 @@ def row_scores(y: Floats, eta: Floats, family: Family) -> dict[str, Floats]:
     """Return each row's part in the scores that are means over rows."""
     residuals = y - family.mean(eta)
     found = {"risk": residuals**2, "bias": residuals}
-    if family is BINOMIAL:
-        found |= {"log_loss": family.loss(y, eta), "error_rate": 1.0 * ((eta > 0) != y)}
-    elif family is POISSON:
-        found["deviance"] = family.loss(y, eta)
+    if family.loss_column:
+        found[family.loss_column] = family.loss(y, eta)
+    if family.is_binary:
+        found["error_rate"] = 1.0 * ((eta > 0) != y)
     return found
 
 
@@ -78,7 +78,7 @@ def scores(group: Group, family: Family) -> dict[str, Estimate]:
     row |= {"calibration": _largest_gap(group, family), **means}
     row["calibration_intercept"], row["calibration_slope"] = _recalibration(group, family)
     return row | (
-        {"auc": _auc(group)} if family is BINOMIAL else {"rsquared": _explained(group, family)}
+        {"auc": _auc(group)} if family.is_binary else {"rsquared": _explained(group, family)}
     )
 
 
@@ -103,9 +103,9 @@ def calibration_curve(
     expected, observed = np.bincount(bins, shares * predicted), np.bincount(bins, shares * group.y)
     centred = shares * (group.y - predicted - (observed - expected)[bins])
     variance = clusters.variance_of_sum(centred, clusters.units(group.unit, bins), bins)
-    if family is not GAUSSIAN:  # a bin without events shows no spread of its own
+    if family.has_events:  # a bin without events shows no spread of its own
         least = np.bincount(bins, shares**2 * family.variance(predicted))
-        variance = np.where(family.variance(observed) < 1e-12, least, variance)
+        variance = np.where(family.at_edge(observed), least, variance)
     return expected, observed, np.sqrt(variance)
 
 
@@ -121,21 +121,21 @@ def _largest_gap(group: Group, family: Family) -> Estimate:
 def _recalibration(group: Group, family: Family) -> tuple[Estimate, Estimate]:
     """Return the intercept that the predictions lack, and the slope of y on their predictor."""
     y, shares, own = group.y, group.shares, group.eta - group.offset
-    if family is not GAUSSIAN and family.variance(shares @ y) < 1e-12:
+    if family.at_edge(shares @ y):
         return _UNKNOWN, _UNKNOWN
     level = family.level(y, group.eta, shares)
-    mu = family.mean(group.eta + level)
-    intercept = level, group.error(ratio_or_zero(y - mu, shares @ family.variance(mu)))
+    rows = family.linearise(y, group.eta + level)
+    intercept = level, group.error(ratio_or_zero(rows.score, shares @ rows.information))
     if np.ptp(own) <= 1e-12 * np.abs(group.eta).max():
         return intercept, _UNKNOWN
     table = np.column_stack([np.ones(len(y)), (own - own.mean()) / own.std()])
     start = group.offset + family.level(y, group.offset, shares)
     b, eta = fit_glm(table, y, start, shares, family, tol=1e-14 * y.var())
-    mu = family.mean(eta)
-    if family is not GAUSSIAN and separating(table, y, mu, family).any():
+    rows = family.linearise(y, eta)
+    if family.has_events and separating(table, y, rows.mean, family).any():
         return intercept, _UNKNOWN
-    direction = table @ matrix_power((table.T * shares * family.variance(mu)) @ table, -1)[1]
-    return intercept, (b[1] / own.std(), group.error(direction * (y - mu), 2) / own.std())
+    direction = table @ matrix_power((table.T * shares * rows.information) @ table, -1)[1]
+    return intercept, (b[1] / own.std(), group.error(direction * rows.score, 2) / own.std())
 
 
 def _auc(group: Group) -> Estimate:

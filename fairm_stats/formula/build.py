@@ -20,6 +20,7 @@ from fairm_stats.frames.rows import complete_rows, select_rows
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.trouble import stray_columns
 from fairm_stats.frames.unlogged import unlogged_offsets
+from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.moments.sample import Sample
 
 
@@ -116,7 +117,7 @@ def _build(
             "cluster has one value in all rows. Name the person, household or the like."
         )
     notes = learned.notes
-    if family == "poisson":
+    if FAMILIES[family].is_multiplicative:
         notes += _check_offsets(encoder, sample, rows, roles)
     return Design(sample, rows.index, gaps.n_missing, encoder, notes, raw_columns(encoder, rows))
 

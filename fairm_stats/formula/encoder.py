@@ -30,6 +30,7 @@ from fairm_stats.frames.roles import (
 from fairm_stats.frames.rows import complete_rows
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.trouble import Ranges
+from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.moments.sample import Sample
 
 _FEWEST_FOR_CODES = 20  # rows
@@ -256,7 +257,8 @@ class Encoder:
         self, table: Table, given: Mapping[str, Any], wanted: Sequence[str]
     ) -> tuple[Roles, tuple[Variable, ...]]:
         """Find the roles in new data, and the formula's offsets that apply to it."""
-        if given.get("exposure") is not None and self.layout.family != "poisson":
+        family = FAMILIES[self.layout.family]
+        if given.get("exposure") is not None and not family.is_multiplicative:
             raise ValueError("exposure applies to family='poisson' only. Use offset.")
         matched = match_roles(table, self.roles, bool(self.offsets), given, wanted)
         return matched.roles, self.offsets if matched.formula_offsets else ()
@@ -292,11 +294,10 @@ class Encoder:
     ) -> Sample:
         """Read complete rows. Only those for training get indicators."""
         y = self.response.read_response(table)
-        if self.layout.family == "poisson" and (y < 0).any():
+        if objection := FAMILIES[self.layout.family].objection(y):
             raise ValueError(
-                f"The response {self.layout.response!r} is negative in {(y < 0).sum():,} row(s), "
-                "but family='poisson' is for counts. Set any code for missing to NaN, or use "
-                "family='gaussian'."
+                f"The response {self.layout.response!r} {objection}. Set any code for missing to "
+                "NaN, or use family='gaussian'."
             )
         width = len(self.layout.indicator_names) * training
         offsets = self._read_offsets(table, roles, self.offsets)

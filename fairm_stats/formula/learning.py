@@ -29,6 +29,7 @@ from fairm_stats.frames.environments import EnvironmentCounts, Environments, cou
 from fairm_stats.frames.rows import Missingness
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.trouble import Ranges, labelled_numbers, lost_rows
+from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.wording import listing
 
 _MAX_NOTES = 10  # of one kind
@@ -69,7 +70,7 @@ def learn(
     formula: Formula, env: tuple[str, ...], scan: Scan, *, family: str, missing: str, lazy: bool
 ) -> Learned:
     """Learn the transforms, the levels and the environments; `lazy` marks a Dask frame."""
-    sources, binary = formula.predictors, family == "binomial"
+    sources, binary = formula.predictors, FAMILIES[family].is_binary
     _learn_transforms([formula.response, *sources, *formula.offsets], scan, missing)
     parts = scan(partial(_survey, formula, env, binary))
     gaps, surveys = _gather(parts, missing)

@@ -32,8 +32,8 @@ def fit_glm(
     levels = np.zeros(0 if groups is None else groups.max() + 1)
     value = weights @ family.deviance(y, eta) / 2
     for _ in range(_MAX_STEPS):
-        mu = family.mean(eta)
-        curvature, residuals = weights * family.variance(mu), weights * (y - mu)
+        rows = family.linearise(y, eta)
+        curvature, residuals = weights * rows.information, weights * rows.score
         root = table * np.sqrt(curvature[:, None])
         hessian = root.T @ root + precision * np.eye(len(b))
         slope = residuals @ table - precision * b

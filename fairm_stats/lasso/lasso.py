@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, Family
+from fairm_stats.lasso.families import GAUSSIAN, Family
 from fairm_stats.lasso.newton import Newton
 from fairm_stats.lasso.path import Fit, cross_validate
 from fairm_stats.lasso.quadratic import Quadratic
@@ -15,6 +15,7 @@ from fairm_stats.moments.folds import folds_by_rank
 from fairm_stats.moments.moments import Moments, in_memory
 from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import Y
+from fairm_stats.numerics.ratio import ratio_or_zero
 
 _INFORMATIVE = 0.05
 ROWS_PER_COLUMN = 10  # rows, or events, that make a column cheap to adjust for
@@ -56,9 +57,9 @@ class Lasso:
     @classmethod
     def of(cls, sample: Sample, objective: Objective, seed: int) -> "Lasso":
         """Standardise rows in memory, and assign their folds."""
-        sample = sample.less_offset() if objective.family is GAUSSIAN else sample
+        sample = sample.less_offset() if objective.family.is_linear else sample
         sample = sample.effective(by_env=False)
-        fold = folds_by_rank(sample, seed, stratified=objective.family is BINOMIAL)
+        fold = folds_by_rank(sample, seed, stratified=objective.family.is_binary)
         return cls(in_memory(sample, fold), objective)
 
     @property
@@ -69,7 +70,7 @@ class Lasso:
     def fit(self, columns: Ints, *, relax: bool = False) -> Fit:
         """Fit on `columns`; `relax` applies to a cross-validated linear Lasso only."""
         alpha = self.objective.alpha
-        relax = relax and alpha == "cv" and self.family is GAUSSIAN
+        relax = relax and alpha == "cv" and self.family.is_linear
         key = (np.sort(columns).tobytes(), relax)
         if key not in self._fits:
             if alpha == "theory":
@@ -88,7 +89,7 @@ class Lasso:
     def at(self, columns: Ints, alpha: float | None, relax: bool = False) -> Fit:
         """Fit at a given penalty, or else at the one that cross-validation chooses."""
         setting = self.moments, *self.ordered(columns), self.objective.intercept
-        problems = Quadratic(*setting) if self.family is GAUSSIAN else Newton(*setting, self.family)
+        problems = Quadratic(*setting) if self.family.is_linear else Newton(*setting, self.family)
         return cross_validate(problems, self.moments.n, alpha, relax)
 
     def _at_theory(self, columns: Ints) -> Fit:
@@ -97,7 +98,7 @@ class Lasso:
         sigma = np.sqrt(self.moments.scaling.variance[-1])
         for _ in range(20):
             fit = self.at(columns, sigma * rate)
-            if self.family is not GAUSSIAN or np.sqrt(fit.risk) > 0.99 * sigma:
+            if not self.family.is_linear or np.sqrt(fit.risk) > 0.99 * sigma:
                 break
             sigma = np.sqrt(fit.risk)
         return fit
@@ -114,15 +115,13 @@ class Lasso:
         return moments.n / max(of_clusters / (products**2).sum(), 1)
 
     @cached_property
-    def events(self) -> float:
-        """The number of rows with an event or, if they are fewer, those without; in a GLM."""
-        y = self.moments.y
-        return min((y != 0).sum(), (y == 0).sum() if self.family is BINOMIAL else np.inf)
+    def evidence(self) -> int:
+        """The number of rows, or of events if the information lies in those."""
+        return self.family.evidence(self.moments.y)
 
     def affords(self, columns: Ints) -> bool:
         """Say whether some columns are few enough to be fitted together without a penalty."""
-        evidence = len(self.moments.y) if self.family is GAUSSIAN else self.events
-        few = len(columns) <= max(evidence / ROWS_PER_COLUMN, ROWS_PER_COLUMN)
+        few = len(columns) <= max(self.evidence / ROWS_PER_COLUMN, ROWS_PER_COLUMN)
         return bool(few or self.objective.alpha == 0)
 
     def coordinates(self, fit: Fit, columns: Ints) -> Floats:
@@ -148,14 +147,14 @@ class Lasso:
     def null_risk(self) -> float:
         """The mean loss of the intercept alone."""
         m = self.moments
-        if self.family is GAUSSIAN:
+        if self.family.is_linear:
             return float(m.scaling.variance[-1])
         eta = m.offset + self.family.level(m.y, m.offset, m.mass)
         return float(m.mass @ self.family.loss(m.y, eta) / m.n)
 
     def explained(self, fit: Fit) -> float:
         """Return the share of the intercept-only risk that `fit` removes on held-out rows."""
-        return 1 - fit.risk / max(self.null_risk, 1e-300)
+        return float(ratio_or_zero(self.null_risk - fit.risk, self.null_risk))
 
     def is_informative(self, fit: Fit) -> bool:
         """Say whether `fit` explains enough to be worth calling a model."""

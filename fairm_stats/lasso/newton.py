@@ -3,7 +3,7 @@
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, Family
+from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.path import ALL_ROWS, FEW_COLUMNS, Fit, Problems
 from fairm_stats.lasso.solver import EXACT
 from fairm_stats.moments.folds import N_FOLDS
@@ -39,7 +39,7 @@ class Newton(Problems):
             family,
         )
         # A linear response is centred, so that a large mean costs no digits.
-        self.centre = moments.scaling.mean[-1] if intercept and family is GAUSSIAN else 0.0
+        self.centre = moments.scaling.mean[-1] if intercept and family.is_linear else 0.0
         self.y = moments.y - self.centre
         self.origin = moments.origin(columns, intercept)
         self.table = np.ones((len(moments.y), intercept + len(columns)), order="F")
@@ -50,8 +50,7 @@ class Newton(Problems):
         self.rounding = 1e-10 * np.sqrt(moments.scaling.variance[-1])
         # Rows with one class, or no event, have no optimum: they keep their first intercept.
         rates = self.weights @ moments.y
-        self.stuck = (rates == 0) & (family is not GAUSSIAN)
-        self.stuck |= (rates > 1 - 1e-12) & (family is BINOMIAL)
+        self.stuck = family.at_edge(rates)
         self.converged, self._at = True, (np.empty(0), np.empty(0), np.empty(0))
         super().__init__(len(weights), self.table.shape[1], intercept + free)
 
@@ -59,7 +58,10 @@ class Newton(Problems):
         """Begin from the intercept alone."""
         if self.intercept:
             y, offset = self.y, self.moments.offset
-            self.coefs[:, 0] = [self.family.level(y, offset, w + 1e-300) for w in self.weights]
+            self.coefs[:, 0] = [
+                self.family.level(y, offset, w if w.any() else self.weights[-1])
+                for w in self.weights
+            ]
         super().start()
 
     def reweigh(self, weights: Floats) -> None:
@@ -85,7 +87,9 @@ class Newton(Problems):
     def _curvature(self, mu: Floats, weights: Floats, live: Ints, final: bool) -> Floats:
         """Return the Hessians. Rows fitted with near certainty, or held out, add nothing."""
         hessians = []
-        for w, at in zip(weights * np.maximum(self.family.variance(mu), 1e-14), live, strict=True):
+        for w, at in zip(
+            weights * np.maximum(self.family.information(mu), 1e-14), live, strict=True
+        ):
             root, rows = self.z.T[at], w > (1e-12 if final else 1e-3) * w.mean()
             if rows.mean() < 0.7:
                 root, w = root.compress(rows, axis=1), w[rows]
@@ -108,7 +112,7 @@ class Newton(Problems):
         value, falling = self._objective(b, weights, alpha), True
         for number in range(_MAX_STEPS):
             mu = self.evaluate(b)[0]
-            slope = (weights * (self.y - mu)) @ self.z
+            slope = (weights * self.family.score(self.y, mu)) @ self.z
             error = np.where(b == 0, np.abs(slope) - penalty, np.abs(slope - penalty * np.sign(b)))
             error = error.max(axis=1, initial=0.0) * ~self.stuck[which]
             if error.max() <= limit or not falling:
@@ -137,14 +141,16 @@ class Newton(Problems):
 
     def gradients(self, coefs: Floats, which: slice) -> Floats:
         """Return the absolute covariance of each column with the residuals."""
-        residuals = self.weights[which] * (self.y - self.evaluate(coefs[:, :, 0])[0])
+        residuals = self.weights[which] * self.family.score(
+            self.y, self.evaluate(coefs[:, :, 0])[0]
+        )
         return np.abs(residuals @ self.table * ~self.stuck[which, None])[:, :, None]
 
     def held_out_risk(self, coefs: Floats, relaxations: Floats) -> Floats:
         """Return the mean loss of each row in the problem that lacks it."""
         fold, weights = self.moments.fold, self.weights[-1]
         deviance = weights @ self.evaluate(coefs[:, :, 0])[1][fold, np.arange(len(fold))]
-        return np.full((1, 1), deviance / (2 if self.family is BINOMIAL else 1))
+        return np.full((1, 1), self.family.loss_per_deviance * deviance)
 
     def fit(self, alpha: float, relaxation: float, risk: float) -> Fit:
         """Also check that the columns without a penalty have an optimum."""
@@ -155,7 +161,7 @@ class Newton(Problems):
         coef[self.columns] = slopes
         free = self.table[:, : self.solver.free if alpha else None]
         converged = self.converged
-        if free.shape[1] > self.intercept and self.family is not GAUSSIAN:
+        if free.shape[1] > self.intercept and self.family.has_events:
             mu = self.evaluate(self.coefs[ALL_ROWS])[0][0]
             converged &= not separating(free, self.y, mu, self.family).any()
         return Fit(coef, level - self.origin @ slopes, alpha, 0.0, risk, converged)
@@ -169,7 +175,7 @@ def separating(
     Along those the unpenalised likelihood flattens out without having a maximum.
     """
     contrasts = np.eye(table.shape[1]) if contrasts is None else contrasts
-    certain = family.variance(mu) < _CERTAIN * np.minimum(family.variance(y.mean()), 1)
+    certain = family.information(mu) < _CERTAIN * np.minimum(family.information(y.mean()), 1)
     if not certain.any():
         return np.zeros(len(contrasts), dtype=bool)
     before = matrix_power(table.T @ table, 0)

@@ -64,9 +64,9 @@ class Expansion:
         w = np.ones(len(fold)) if rows.weights is None else rows.weights
         eta = table @ point
         with_offset = eta if rows.offset is None else eta + rows.offset
-        mu = family.mean(with_offset)
-        residuals, curvature = w * (rows.y - mu), w * family.variance(mu)
-        bend = curvature * family.variance_slope(mu)
+        each = family.linearise(rows.y, with_offset)
+        residuals, curvature = w * each.score, w * each.information
+        bend = w * family.mean_bend(each.mean)
         terms = np.array([residuals, bend, bend * eta, bend * eta**2])
         root, width = table * np.sqrt(curvature)[:, None], len(point)
 
@@ -251,12 +251,12 @@ def _safe_step(lasso: Lasso, table: Floats, point: Floats, step: Floats) -> tupl
     The expansion is no guide beyond a typical |d| of 1.
     """
     moments, family = lasso.moments, lasso.family
-    mu = family.mean(table @ point + moments.offset)
-    curvature, d = moments.mass * family.variance(mu), table @ step
+    rows = family.linearise(moments.y, table @ point + moments.offset)
+    curvature, d = moments.mass * rows.information, table @ step
     second, fourth = curvature @ d**2, curvature @ d**4
     if fourth == 0:
         return step, 0.0
-    dispersion = moments.mass @ (moments.y - mu) ** 2 / curvature.sum()
+    dispersion = moments.mass @ rows.score**2 / curvature.sum()
     return step / max(np.sqrt(fourth / second), 1), float(np.sqrt(fourth / dispersion) / 2)
 
 

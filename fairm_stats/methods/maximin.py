@@ -7,7 +7,6 @@ import numpy as np
 from scipy import optimize
 
 from fairm_stats._typing import Floats
-from fairm_stats.lasso.families import GAUSSIAN
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.newton import Newton
 from fairm_stats.lasso.path import ALL_ROWS, Fit
@@ -43,7 +42,7 @@ def mix(lasso: Lasso, terms: Terms, sample: Sample, seed: int) -> tuple[Fit, Flo
     # Non-negative least squares with the sum as a further row is exact up to rescaling.
     weights = optimize.nnls(np.vstack([root, np.ones(len(rules))]), np.eye(len(root) + 1)[-1])[0]
     weights /= weights.sum()
-    recentre = lasso.objective.intercept and lasso.family is GAUSSIAN
+    recentre = lasso.objective.intercept and lasso.family.is_linear
     intercept = scaling.mean[-1] if recentre else weights @ intercepts
     return Fit(weights @ coefs, intercept, converged=converged), weights
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fairm_stats._typing import Ints, Mask
-from fairm_stats.lasso.families import GAUSSIAN
 from fairm_stats.methods.selection import Candidate, Problem, Proxies
 from fairm_stats.screen.drift import SIGNIFICANT, Drift, drift_of
 from fairm_stats.screen.working import Working
@@ -63,7 +62,7 @@ class Tradeoff:
     @cached_property
     def about_pooled(self) -> "Tradeoff":
         """The same, linearised about the fit on all terms in play."""
-        if self.problem.lasso.family is GAUSSIAN:
+        if self.problem.lasso.family.is_linear:
             return self
         return replace(self, fitted=self.in_play)
 

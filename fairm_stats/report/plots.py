@@ -11,6 +11,7 @@ import pandas as pd
 
 from fairm_stats._typing import Floats
 from fairm_stats.formula.encoder import Layout
+from fairm_stats.lasso.families import Family
 from fairm_stats.moments import clusters
 from fairm_stats.moments.sample import Sample
 from fairm_stats.report.axes import (
@@ -187,7 +188,7 @@ def calibration(
     return finish(ax, shorten(env_name))
 
 
-def coefficients(table: pd.DataFrame, alpha: float, family: str, ax: Axes | None) -> Figure:
+def coefficients(table: pd.DataFrame, alpha: float, family: Family, ax: Axes | None) -> Figure:
     """Plot rows of `summary_frame`; among many, the clearest."""
     title = "Coefficients in use" if len(table) else "The fit uses no column"
     if len(table) > _MAX_ROWS:
@@ -207,7 +208,7 @@ def coefficients(table: pd.DataFrame, alpha: float, family: str, ax: Axes | None
     ax.plot(table["coef"], places, "|", color=RED, markersize=9, label="used to predict")
     ax.axvline(0, color="black", linewidth=1, linestyle="--")
     ax.set_yticks(places, [shorten(name) for name in table.index])
-    scale = {"binomial": "log-odds", "poisson": "log rate"}.get(family, "the response")
+    scale = family.link_label or "the response"
     ax.set(
         xlabel=f"change in {scale} per unit of the column",
         title=title,
@@ -216,7 +217,7 @@ def coefficients(table: pd.DataFrame, alpha: float, family: str, ax: Axes | None
     return finish(ax)
 
 
-def tradeoff(table: pd.DataFrame, family: str, ax: Axes | None) -> Figure:
+def tradeoff(table: pd.DataFrame, family: Family, ax: Axes | None) -> Figure:
     """Plot the `candidates` of a fit, and describe each in the legend."""
     ax, chosen = new_axes(ax), table["chosen"]
     shown = table[
@@ -238,10 +239,9 @@ def tradeoff(table: pd.DataFrame, family: str, ax: Axes | None) -> Figure:
         ax.scatter(row.drift, row.risk, 70, marker=marker, label=label, **style)
     ax.set_xlim(np.array([-0.06, 1.08]) * (table["drift"].max() or 0.01))
     ax.set_ylim(0, 1.1 * shown["risk"].max())
-    loss = {"binomial": "log-loss", "poisson": "deviance"}.get(family, "mean squared error")
     ax.set(
         xlabel="drift among environments, as a share of the response's variance",
-        ylabel=f"{loss} on data like the training data",
+        ylabel=f"{family.loss_label} on data like the training data",
         title="What stability costs",
     )
     return finish(ax)

@@ -7,11 +7,10 @@ import pandas as pd
 from scipy import special
 
 from fairm_stats.formula.encoder import Labelled
-from fairm_stats.lasso.families import GAUSSIAN
 from fairm_stats.report.layout import Summary, Table
 from fairm_stats.results.links_here import describe_links
 from fairm_stats.results.record import Record
-from fairm_stats.results.summary import SCALES, more
+from fairm_stats.results.summary import more
 from fairm_stats.transfer.adaptation import Adaptation
 from fairm_stats.transfer.rehearsal import Heterogeneity
 from fairm_stats.transfer.unlabeled import Corrected
@@ -60,7 +59,7 @@ def _assumptions(update: Update) -> str:
         f"outcomes. If their effect on {y} has changed, the links are misread, and "
     )
     text += "the error can rise." if update.rows is None else "the labelled rows must mend that."
-    if update.original.family is GAUSSIAN and encoder.has_offset:
+    if update.original.family.is_linear and encoder.has_offset:
         text += (
             f" The proxies must also reflect {y} less its offset. If they reflect all of it, make "
             "the offset a predictor in keep=."
@@ -152,12 +151,13 @@ def _overall(update: Update) -> Table:
         name = "Strength: the spread of predictions, as a share of itself"
         rows.append([name, *_cells(*strength)])
     title = "Overall" if update.corrected is None else "Overall, from the labelled rows"
-    scale = SCALES[update.original.layout.family]
+    scale = update.original.family.link_label
     return Table(f"{title} ({scale})" if scale else title, ["", *_CHANGE], rows, "lrrr")
 
 
 def _slopes(update: Update, full: bool) -> Table:
-    slopes = _free_slopes(update).sort_values("z", ascending=False, kind="stable")
+    # With one proxy and no outcomes all changes are equally sure, and rounding must not order them.
+    slopes = _free_slopes(update).round({"z": 6}).sort_values("z", ascending=False, kind="stable")
     rows = [
         [str(row.Index), number(row.before), number(row.after), *_cells(row.change, row.std_err)]
         for row in (slopes if full else slopes.head(_SHOWN)).itertuples()

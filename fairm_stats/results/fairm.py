@@ -104,7 +104,7 @@ class FAIRMResults(Results):
         """
         if "drift" not in self.candidates:
             raise self._record.needs_refit("drift")
-        return plots.tradeoff(self.candidates, self._record.layout.family, ax)
+        return plots.tradeoff(self.candidates, self._record.family, ax)
 
     def plot_screening(self, *, ax: Axes | None = None) -> Figure:
         """Plot each column's statistic over its threshold.

@@ -9,7 +9,6 @@ import pandas as pd
 
 from fairm_stats.diagnostics.inference import FEW_EVENTS, FEW_ROWS, SEPARATED, SINGLE_CLUSTERS
 from fairm_stats.exceptions import DataWarning, warn
-from fairm_stats.lasso.families import BINOMIAL
 from fairm_stats.report import plots
 from fairm_stats.results import storage
 from fairm_stats.results.adapted import AdaptedResults, adapted_record
@@ -177,7 +176,7 @@ class Results(Predictor):
             Where to draw; by default a new figure.
         """
         table = self.summary_frame(alpha).loc[self.selected]
-        return plots.coefficients(table, alpha, self._record.layout.family, ax)
+        return plots.coefficients(table, alpha, self._record.family, ax)
 
     def validate(
         self, *, unlabeled: bool = False, max_fits: int = 30, progress: bool = False
@@ -247,7 +246,7 @@ class Results(Predictor):
         given = {"weights": weights, "offset": offset, "exposure": exposure, "cluster": cluster}
         if rows is not None:
             rows = record.rows(rows, None, "adapt", grouped=False, **given)
-            if unlabeled is not None and np.ndim(offset) and record.family is BINOMIAL:
+            if unlabeled is not None and np.ndim(offset) and record.family.is_binary:
                 raise ValueError(
                     "Both rows and unlabeled need the offset, so it cannot be one array. Put it "
                     "in a column of each, and pass that column's name."

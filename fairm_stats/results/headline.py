@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fairm_stats.lasso.families import POISSON
 from fairm_stats.report.layout import Table
 from fairm_stats.results.proxies import with_labels
 from fairm_stats.results.record import Record, Training
@@ -179,6 +178,6 @@ def _next(record: Record) -> str:
     if not record.has_rows:
         check = "Score it on new data with evaluate()"
     rows = "a few labelled rows"
-    if record.proxy_model is not None and record.family is not POISSON:
+    if record.proxy_model is not None and not record.family.is_multiplicative:
         rows = f"its unlabeled= predictors or on {rows}"
     return f"{check}. In a new one, use check_shift(), and adapt() on {rows}."

@@ -5,7 +5,6 @@ import pandas as pd
 
 from fairm_stats._typing import Floats
 from fairm_stats.exceptions import FAIRMWarning, warn
-from fairm_stats.lasso.families import BINOMIAL, POISSON
 from fairm_stats.results.record import Record
 from fairm_stats.results.tables import critical_value
 
@@ -32,7 +31,7 @@ class PredictionResults:
         self._error = np.sqrt(np.einsum("ij,ij->i", table @ covariance, table))
         mean = record.family.mean(self._eta)
         self.predicted_mean = pd.Series(mean, index)
-        self.se_mean = pd.Series(self._error * record.family.variance(mean), index)
+        self.se_mean = pd.Series(self._error * record.family.mean_slope(mean), index)
         self.note = f"The intervals rest on how {known.n_envs:,} training environments differ"
         labelled = own is not None and own.rows > 0
         self.note += f", and on {record.nobs:,} row(s) from this one." if labelled else "."
@@ -62,7 +61,7 @@ class PredictionResults:
         of_mean = family.mean(self._eta[:, None] + np.column_stack([gap - reach, gap + reach]))
         if not obs:
             return of_mean
-        if family is BINOMIAL:
+        if family.is_binary:
             raise ValueError(
                 "A binary response is 0 or 1, so only its probability has an interval."
             )
@@ -70,7 +69,7 @@ class PredictionResults:
         dispersion = known.dispersion if own is None else own.dispersion
         noise = np.sqrt(dispersion * family.variance(mean)) * known.noise_limits(mean, alpha / 2)
         limits = mean + np.hypot(of_mean - mean, noise) * [-1, 1]
-        if family is POISSON:  # a lower limit of 0.01 would shut out all the zeros
+        if family.has_events:  # a lower limit of 0.01 would shut out all the zeros
             limits[limits[:, 0] < 0.5 * known.smallest_count, 0] = 0
         return limits
 
@@ -89,7 +88,7 @@ class PredictionResults:
             is binary, ``obs_ci_lower`` and ``obs_ci_upper``.
         """
         columns = {"mean": self.predicted_mean.to_numpy(), "mean_se": self.se_mean.to_numpy()}
-        for name in ("mean",) if self._family is BINOMIAL else ("mean", "obs"):
+        for name in ("mean",) if self._family.is_binary else ("mean", "obs"):
             columns[f"{name}_ci_lower"], columns[f"{name}_ci_upper"] = self.conf_int(
                 name == "obs", alpha
             ).T

@@ -19,7 +19,7 @@ from fairm_stats.formula.build import Design
 from fairm_stats.formula.encoder import Encoder, Labelled, Layout
 from fairm_stats.formula.partitioned import Partitioned, in_memory
 from fairm_stats.frames.table import is_dask_frame
-from fairm_stats.lasso.families import FAMILIES, POISSON, Family
+from fairm_stats.lasso.families import FAMILIES, Family
 from fairm_stats.lasso.path import Fit
 from fairm_stats.methods.auto import alternatives
 from fairm_stats.methods.proxies import proxies_of
@@ -276,7 +276,7 @@ class Record:
     @_derived
     def baseline(self, training: Any) -> Baseline | None:
         """What adapting without outcomes needs; None without proxies, and for counts."""
-        if self.proxy_model is None or self.family is POISSON:
+        if self.proxy_model is None or self.family.is_multiplicative:
             return None
         problem, allowed = training.problem, training.selection.winner.terms
         return baseline(problem.lasso, problem.terms, training.fit, allowed, self.proxy_model)

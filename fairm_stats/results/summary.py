@@ -6,6 +6,7 @@ import pandas as pd
 from fairm_stats.diagnostics.diversity import Diversity
 from fairm_stats.diagnostics.inference import BETWEEN
 from fairm_stats.formula.encoder import Layout
+from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.report.layout import Summary, Table
 from fairm_stats.results.headline import headline
 from fairm_stats.results.record import Record
@@ -14,7 +15,6 @@ from fairm_stats.wording import counted, fixed, name_list, number, p_value
 
 _SCREENED_ROWS, _COEFFICIENT_ROWS, _ENVIRONMENT_ROWS = 5, 12, 12
 _RIVALS = {"erm": "Pooled Lasso (ERM)", "maximin": "Maximin", "cmi": "Conditional mean invariance"}
-SCALES = {"gaussian": "", "binomial": "log-odds", "poisson": "log rate"}
 
 
 def summarise(record: Record, full: bool) -> Summary:
@@ -45,7 +45,7 @@ def summarise(record: Record, full: bool) -> Summary:
 
 
 def _of_rival(res: Record, full: bool) -> Summary:
-    scale = SCALES[res.layout.family]
+    scale = res.family.link_label
     title = "Coefficients in use" + f" ({scale})" * bool(scale)
     if res.method == "maximin":
         names = list(res.params.index[res.params != 0])
@@ -174,7 +174,7 @@ def _coefficients(res: Record, full: bool, title: str) -> Table:
         for row in shown.itertuples()
     ]
     notes = more(len(names) - len(rows), ".params", " that are less clear")
-    scale = SCALES[res.layout.family]
+    scale = res.family.link_label
     units = "clusters" if "cluster" in res.encoder.roles else "rows"
     notes.append(
         f"Predictions use coef{f' ({scale})' * bool(scale)}. The rest undoes its shrinkage, for "
@@ -221,7 +221,7 @@ def _rates(rates: pd.DataFrame, apply: bool) -> Table:
 
 
 def _diversity(check: Diversity, layout: Layout) -> Table:
-    measure = "variance" if layout.family == "gaussian" else "deviance"
+    measure = FAMILIES[layout.family].deviance_label
     rows = [
         ["Terms that clearly vary", name_list(check.clearly_varying)],
         ["In use, and passed only narrowly", name_list(check.grey_zone)],

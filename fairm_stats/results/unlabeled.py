@@ -3,7 +3,6 @@
 from typing import Any
 
 from fairm_stats.formula.encoder import Labelled
-from fairm_stats.lasso.families import BINOMIAL, POISSON
 from fairm_stats.moments.sample import Sample
 from fairm_stats.results.record import Record
 from fairm_stats.transfer.unlabeled import Corrected, corrected
@@ -16,7 +15,7 @@ def check_unlabeled(record: Record) -> None:
             f"unlabeled needs the proxies that fairm() finds, and {record.method} has none. Fit "
             "with fairm(), where shift=1 gives the pooled Lasso, or adapt on labelled rows."
         )
-    if record.family is POISSON:
+    if record.family.is_multiplicative:
         raise ValueError(
             "unlabeled is not offered for counts (family='poisson'): a proxy's extreme values "
             "multiply the predicted count, and on real tables that raised the error. Adapt on "
@@ -33,7 +32,7 @@ def read_unlabeled(record: Record, data: Any, given: dict[str, Any]) -> Labelled
             f"unlabeled takes the new environment's predictors, as predict() does, not a "
             f"{type(data).__name__}."
         )
-    offsets = record.family is BINOMIAL
+    offsets = record.family.is_binary
     return record.rows(data, None, "adapt", grouped=False, outcomes=False, offsets=offsets, **given)
 
 

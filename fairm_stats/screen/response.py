@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.lasso.families import GAUSSIAN, POISSON, Family
+from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.moments.moments import Moments, in_memory
@@ -16,7 +16,7 @@ _LEAST_VARIANCE = 1e-6  # of a binary row; keeps its working residual finite
 
 def needs_working_response(family: Family, has_offset: bool) -> bool:
     """Say whether the screen cannot use y itself, or y less the offset."""
-    return family is POISSON or (has_offset and family is not GAUSSIAN)
+    return family.is_multiplicative or (has_offset and not family.is_linear)
 
 
 def screened_moments(sample: Sample, lasso: Lasso) -> Moments:
@@ -34,7 +34,7 @@ def screened_moments(sample: Sample, lasso: Lasso) -> Moments:
         sample = working.put_in(sample)
     elif sample.weights is None and sample.cluster is None:
         return lasso.moments
-    elif family is GAUSSIAN:
+    elif family.is_linear:
         sample = sample.less_offset()
     return in_memory(sample, np.arange(len(sample.y)) % N_FOLDS, unequal=True)
 
@@ -65,9 +65,8 @@ class WorkingResponse:
     def put_in(self, sample: Sample) -> Sample:
         """Let it stand for the response in the moments of some rows."""
         y, offset = sample.y, 0.0 if sample.offset is None else sample.offset
-        mu = self.family.mean(np.broadcast_to(offset + self.level, y.shape))
-        if self.family is POISSON:
+        rows = self.family.linearise(y, np.broadcast_to(offset + self.level, y.shape))
+        if self.family.is_multiplicative:
             rate = self.rates[sample.env]
-            return replace(sample, screened=np.log(rate) + y / (mu * rate) - 1)
-        variance = np.maximum(self.family.variance(mu), _LEAST_VARIANCE)
-        return replace(sample, screened=(y - mu) / variance)
+            return replace(sample, screened=np.log(rate) + y / (rows.mean * rate) - 1)
+        return replace(sample, screened=rows.floored(_LEAST_VARIANCE).residuals)

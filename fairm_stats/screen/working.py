@@ -8,7 +8,7 @@ from operator import add
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, Family
+from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.moments.moments import Moments
 from fairm_stats.moments.sums import Y, group_scatters, group_sums
@@ -18,6 +18,7 @@ from fairm_stats.screen import homogeneity
 from fairm_stats.screen.findings import Bonferroni
 
 _PRIOR = 0.1  # the precision that keeps a coefficient, or the level of an environment, finite
+_LEAST_INFORMATION = 1e-4  # of the average row's; bounds a working residual
 _CONFIRMED_BELOW = 0.1  # larger p-values decide nothing, and confirming could only raise them
 
 
@@ -40,7 +41,7 @@ class Working:
 
         With a common intercept, a different share of events would look like different slopes.
         """
-        if family is GAUSSIAN:
+        if family.is_linear:
             return cls(moments)
         moments = moments.as_drawn()  # sums of the working response come from the rows
         y, mass, unit = moments.y, moments.mass, family.one_event(moments.y)
@@ -48,14 +49,15 @@ class Working:
         eta = fit_glm(
             moments.rows(columns), y, start, mass, family, _PRIOR * unit, moments.env, 0.01 * unit
         )[1]
-        mu = family.mean(eta)
-        curvature = np.maximum(family.variance(mu), 1e-4 * np.mean(family.variance(mu)) + 1e-300)
-        response = eta - moments.offset + (y - mu) / curvature
+        rows = family.linearise(y, eta)
+        rows = rows.floored(_LEAST_INFORMATION * rows.information.mean())
+        curvature = rows.information
+        response = eta - moments.offset + rows.residuals
         average = mass @ curvature / moments.n
         weights = mass * curvature / (average * moments.n)
         response -= weights @ response
         variance = weights @ response**2
-        floor = (family is BINOMIAL) / (average * variance)
+        floor = 0.0 if family.has_dispersion else 1 / (average * variance)
         return cls(moments, response / np.sqrt(variance), curvature / average, floor)
 
     def rows(self, columns: Ints) -> Floats:

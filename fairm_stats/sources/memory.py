@@ -8,7 +8,6 @@ from fairm_stats._typing import Floats, Ints
 from fairm_stats.diagnostics.measures import Deviances
 from fairm_stats.diagnostics.scores import groups, scores
 from fairm_stats.formula.build import Design
-from fairm_stats.lasso.families import GAUSSIAN
 from fairm_stats.lasso.lasso import Lasso, Objective
 from fairm_stats.lasso.path import Fit
 from fairm_stats.moments.moments import Moments
@@ -62,6 +61,6 @@ class _OfRows(Scores):
         offset = np.zeros(len(sample.y)) if sample.offset is None else sample.offset
         level = family.level(sample.y, offset, sample.row_weights)
         means = self.lasso.moments.scaling.mean
-        if family is GAUSSIAN and not has_constant(self.design.encoder.layout, means):
+        if family.is_linear and not has_constant(self.design.encoder.layout, means):
             level = 0.0
         return Deviances.of(sample, self.eta, level, family)

@@ -12,7 +12,7 @@ from fairm_stats.diagnostics.tally import Tally
 from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.partitioned import Partitioned
 from fairm_stats.frames.unlogged import unlogged_offsets
-from fairm_stats.lasso.families import FAMILIES, GAUSSIAN, POISSON, Family
+from fairm_stats.lasso.families import FAMILIES, Family
 from fairm_stats.lasso.lasso import Lasso, Objective
 from fairm_stats.lasso.passes import on_all_rows
 from fairm_stats.lasso.path import Fit
@@ -46,7 +46,7 @@ class _View:
         part = replace(part, weights=weights)
         if self.working is not None:
             return self.working.put_in(part)
-        return part.less_offset() if self.family is GAUSSIAN else part
+        return part.less_offset() if self.family.is_linear else part
 
 
 class InPartitions(Source):
@@ -60,7 +60,7 @@ class InPartitions(Source):
     @cached_property
     def _totals(self) -> Totals:
         """These take a pass, which only weights and a working response need."""
-        by_offset = self._family is not GAUSSIAN
+        by_offset = not self._family.is_linear
         each = partial(Totals.of, len(self._design.sizes), by_offset)
         return self._parts.total(each, "totals of the weights and the response")
 
@@ -109,7 +109,7 @@ class InPartitions(Source):
         roles = self._encoder.roles
         names = [variable.name for variable in self._encoder.offsets]
         names += [str(roles["offset"])] if "offset" in roles else []
-        if self._family is POISSON and len(names) == 1 and "exposure" not in roles:
+        if self._family.is_multiplicative and len(names) == 1 and "exposure" not in roles:
             X = moments.rows(np.arange(len(self._encoder.layout.columns)))
             rows = Sample(X, X[:, :0], moments.y, moments.env, moments.weights, moments.offset)
             self.notes = tuple(unlogged_offsets(rows, {names[0]: moments.offset}))
@@ -118,13 +118,13 @@ class InPartitions(Source):
 
     def finished(self, lasso: Lasso, fit: Fit, columns: Ints) -> Fit:
         """Take Newton steps over all rows, unless the fit came from their sums or from them all."""
-        if self._family is GAUSSIAN or not lasso.moments.sampled:
+        if self._family.is_linear or not lasso.moments.sampled:
             return fit
         return on_all_rows(lasso, fit, columns, self._parts, self._view)
 
     def scores(self, lasso: Lasso, fit: Fit) -> Scores:
         """Score a linear fit from the sums, and any other in one more pass."""
-        if self._family is GAUSSIAN:
+        if self._family.is_linear:
             return self._from_sums(lasso.moments, fit)
         moments = lasso.moments
         null_level = self._family.level(moments.y, moments.offset, moments.mass)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fairm_stats._typing import Floats
-from fairm_stats.lasso.families import POISSON, Family
+from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.moments import clusters
 from fairm_stats.moments.sample import Sample
@@ -50,11 +50,13 @@ def adapt(
     own = Likelihood.of(table, y, eta, weights, family, known.smallest_count)
     dispersion = own.dispersion(known.dispersion, family)
     root = known.prior_root(evidence(own, dispersion, known.unit, known.direction, known.used))
-    if family is POISSON:  # slopes that a few rows suggest can multiply an extreme row's count
+    if (
+        family.is_multiplicative
+    ):  # slopes that a few rows suggest can multiply an extreme row's count
         root[:, 1:] *= n / (n + _HALF_WAY_FOR_COUNTS)
     root = np.column_stack([root, doubt])
     z = table @ root
     b, eta = fit_glm(z, y, eta, weights / dispersion, family, precision=1.0)
-    information = (z.T * weights * family.variance(family.mean(eta)) / dispersion) @ z
+    information = (z.T * weights * family.linearise(y, eta).information / dispersion) @ z
     covariance = root @ np.linalg.solve(information + np.eye(len(b)), root.T)
     return Adaptation(expected + root @ b, covariance, float(dispersion), mean, float(n))

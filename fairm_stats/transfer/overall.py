@@ -13,7 +13,7 @@ import numpy as np
 
 from fairm_stats._typing import Floats, Mask
 from fairm_stats.diagnostics.scores import Group
-from fairm_stats.lasso.families import GAUSSIAN, Family
+from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.moments.clusters import effective_rows
 from fairm_stats.transfer import meta
@@ -43,7 +43,7 @@ def overall(
     # The information on the intercept is the number of rows or, if rare, of expected events.
     sizes = steps["calibration_intercept"].information
     one_event = family.one_event(np.concatenate([group.y for group in groups]))
-    small = sizes < (_FEW_ROWS if family is GAUSSIAN else _FEW_EVENTS * one_event)
+    small = sizes < (_FEW_EVENTS * one_event if family.has_events else _FEW_ROWS)
 
     found = {}
     for name, (values, errors) in scores.items():
@@ -101,8 +101,8 @@ def _calibration_steps(groups: list[Group], rows: Floats, family: Family, slope:
     for n, group in zip(rows, groups, strict=True):
         own = slice(start, start + len(group.y))
         start = own.stop
-        mu = family.mean(fitted[own])
-        curvature = group.shares * family.variance(mu)
+        each = family.linearise(group.y, fitted[own])
+        curvature = group.shares * each.information
         direction = x[own]
         if slope and curvature.any():  # the environment has an intercept of its own
             direction = direction - np.average(direction, weights=curvature)
@@ -110,6 +110,6 @@ def _calibration_steps(groups: list[Group], rows: Floats, family: Family, slope:
         if information <= 1e-12 * curvature.sum() * np.mean(x**2):
             found.append((np.nan, np.nan, 0.0))
             continue
-        step, error = group.mean(direction * (group.y - mu) / information)
+        step, error = group.mean(direction * each.score / information)
         found.append((common + step, error, n * information))
     return _Steps(*np.array(found).T)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fairm_stats._typing import Floats, Mask
-from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, Family
+from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.numerics.linalg import cholesky, least_squares, rank_of, short_root
 
@@ -44,13 +44,12 @@ class Likelihood(NamedTuple):
 
         A prior worth one `event` keeps that level finite.
         """
-        precision = 0.0 if family is GAUSSIAN else event
+        precision = event if family.has_events else 0.0
         (level,), eta = fit_glm(table[:, :1], y, eta, weights, family, precision, tol=1e-3 * event)
-        mu = family.mean(eta)
-        variance = np.maximum(family.variance(mu), 1e-12 * event)
+        each = family.linearise(y, eta).floored(1e-12 * event)
         # The table and, last, the working residuals, times the root of the working weights.
-        rows = np.column_stack([table, (y - mu) / variance])
-        rows *= np.sqrt(weights * variance)[:, None]
+        rows = np.column_stack([table, each.residuals])
+        rows *= np.sqrt(weights * each.information)[:, None]
         products = rows.T @ rows
         hessian = products[:-1, :-1]
         gradient = products[:-1, -1]
@@ -63,7 +62,7 @@ class Likelihood(NamedTuple):
     def dispersion(self, usual: float, family: Family) -> float:
         """Return the environment's own dispersion, shrunk towards the `usual` one."""
         own = (_PRIOR_ROWS * usual + self.rss) / (_PRIOR_ROWS + self.df)
-        return 1.0 if family is BINOMIAL else own
+        return family.dispersion(own)
 
 
 def evidence(

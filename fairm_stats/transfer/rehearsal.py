@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, POISSON
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Fit
 from fairm_stats.lasso.solver import Solver
@@ -159,9 +158,7 @@ def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
             (pearson, eta[rows]),
             (centred, own[rows] + family.level(y[rows], own[rows], shares)),
         ):
-            out[rows] = (y[rows] - family.mean(at)) / np.sqrt(
-                np.maximum(family.variance(family.mean(at)), 1e-12 * event)
-            )
+            out[rows] = family.linearise(y[rows], at).floored(1e-12 * event).pearson
     correlation = float(clusters.correlation(centred, moments.unit))
 
     likelihoods = []  # together they are no larger than the table
@@ -171,12 +168,10 @@ def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
     rss = sum(part.rss for part in likelihoods)
     df = sum(part.df for part in likelihoods)
     dispersion = (rss + 10 * moments.variance_of(centred)) / (df + 10)
-    dispersion = (
-        1.0
-        if family is BINOMIAL
-        else max(dispersion, 1e-14 * moments.scaling.variance[-1] * (family is GAUSSIAN), 1e-300)
+    dispersion = family.dispersion(
+        max(dispersion, 1e-14 * moments.scaling.variance[-1] * (family.is_linear), 1e-300)
     )
-    unit, used = np.sqrt(dispersion) if family is GAUSSIAN else 1.0, fit.coef[columns] != 0
+    unit, used = np.sqrt(dispersion) if family.is_linear else 1.0, fit.coef[columns] != 0
     grid = sum(
         evidence(part, part.dispersion(dispersion, family), unit, direction, used)
         for part in likelihoods
@@ -184,7 +179,7 @@ def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
 
     # Columns chosen with an environment's help flatter it: the folds' risk sets a floor.
     shares = moments.mass / moments.sizes[moments.env]
-    if family is GAUSSIAN:
+    if family.is_linear:
         pearson *= np.sqrt(np.fmax(fit.risk * moments.n / (moments.mass @ pearson**2 + 1e-300), 1))
     spreads = np.sqrt(np.bincount(moments.env, shares * centred**2))[moments.env]
     # The next environment may well lie further out than any of a few.
@@ -208,7 +203,9 @@ def rehearse(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneity:
             centred / np.maximum(spreads, 1e-300), shares * (spreads > 0) + 1e-300
         ),
         n_envs=len(envs),
-        usual_count=float(moments.scaling.mean[-1]) if family is POISSON else np.inf,
+        usual_count=float(moments.scaling.mean[-1])
+        if family.is_multiplicative and family.has_events
+        else np.inf,
         smallest_count=event,
     )
     return _borne_out(known, lasso, table, eta, pearson)
@@ -224,14 +221,14 @@ def _borne_out(
     moments, family = lasso.moments, lasso.family
     shares = moments.mass / moments.sizes[moments.env] / known.n_envs
     root = known.prior_root()
-    variance = family.variance(family.mean(eta))
+    variance = family.linearise(moments.y, eta).information
     expected = shares @ (variance * ((table @ root) ** 2).sum(axis=1))
     seen = max(shares @ pearson**2 - known.dispersion, 0)
     share = 1.0
-    if family is not BINOMIAL and seen < expected:
+    if family.has_dispersion and seen < expected:
         share = max(float(seen / expected), _LEAST_SHARE)
     # The fit gives the mean of lognormal rates, which lies above their median.
-    gap = -share * float(root[0] @ root[0]) / 2 if family is POISSON else 0.0
+    gap = -share * float(root[0] @ root[0]) / 2 if family.is_multiplicative else 0.0
     return replace(
         known, prior_share=share, median_gap=gap, extra_df=max(_LEAST_DF - known.n_envs + 1, 0)
     )
@@ -244,8 +241,8 @@ def _refits(lasso: Lasso, fit: Fit, table: Floats) -> tuple[Floats, Floats, Floa
     """
     moments, family = lasso.moments, lasso.family
     eta, mass, (columns, kept) = lasso.eta(fit), moments.mass, lasso.ordered(fit.support)
-    mu = family.mean(eta)
-    curvature, residuals = mass * family.variance(mu), mass * (moments.y - mu)
+    each = family.linearise(moments.y, eta)
+    curvature, residuals = mass * each.information, mass * each.score
     start = np.append(0, fit.coef[columns])  # the level counts from the fit's
     information, gradient = (table.T * curvature) @ table, residuals @ table
     solver, alphas = Solver(1 + kept), np.nan_to_num([fit.alpha])

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import optimize, special
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.lasso.families import BINOMIAL, Family
+from fairm_stats.lasso.families import Family
 from fairm_stats.moments import clusters
 from fairm_stats.moments.sample import Sample
 from fairm_stats.numerics.linalg import least_squares, rank_of
@@ -94,7 +94,7 @@ def corrected(base: Baseline, sample: Sample, family: Family) -> Corrected:
     steps = np.diag(np.sqrt(doubt))
     level = rows.level + _change_of_level(base, rows, family, gamma, doubt)
     share_left = 1.0  # a logit keeps its full weight
-    if family is not BINOMIAL:
+    if not family.is_binary:
         share_left -= (
             _weights(rows, base.model.sigma2, _noise(base, rows, gamma, doubt), gamma) @ gamma
         )
@@ -122,7 +122,7 @@ class _Rows:
 
     @classmethod
     def of(cls, base: Baseline, sample: Sample, family: Family) -> "_Rows":
-        if family is not BINOMIAL:
+        if not family.is_binary:
             sample = replace(sample, offset=None)  # a linear model's y is taken less its offset
         z = (sample.X[:, base.columns] - base.centre[:-1]) / base.scale[:-1]
         x_proxies, x_rest = np.hsplit(z, [len(base.model.proxies)])
@@ -201,7 +201,7 @@ def _slopes(base: Baseline, rows: _Rows, family: Family, gamma: Floats, doubt: F
     log-likelihood ratio of u for y = 1 against y = 0, which is u Sigma^-1 gamma / sd(y).
     """
     noise, sd_y = _noise(base, rows, gamma, doubt), base.scale[-1]
-    if family is BINOMIAL:
+    if family.is_binary:
         of_u, at = np.zeros(len(gamma)), rows.varies
         of_u[at] = np.linalg.solve(noise[at][:, at], gamma[at]) / sd_y
         slopes = base.slopes.copy()
@@ -231,12 +231,12 @@ def _change_of_level(
     noise = of_sampling + np.diag(of_levels + of_links)
     excess = np.maximum(gap**2 - noise.diagonal() - base.tau2 * gamma**2, 0)
     d = _weights(rows, base.tau2, noise + np.diag(excess), gamma) @ gap * base.scale[-1]
-    return d / family.variance(base.centre[-1])
+    return d / family.mean_slope(base.centre[-1])
 
 
 def _link_of_mean(eta: Floats, shares: Floats, family: Family) -> Floats:
     """Return the link of the mean prediction. Logarithms keep a mean of nearly 1 apart from 1."""
-    if family is not BINOMIAL:
+    if not family.is_binary:
         return shares @ eta
     log_events = special.logsumexp(special.log_expit(eta), b=shares)
     return log_events - special.logsumexp(special.log_expit(-eta), b=shares)
@@ -244,7 +244,7 @@ def _link_of_mean(eta: Floats, shares: Floats, family: Family) -> Floats:
 
 def _intercept_for(level: Floats, eta: Floats, shares: Floats, family: Family) -> float:
     """Return the intercept that brings the link of the mean prediction to `level`."""
-    if family is not BINOMIAL:
+    if not family.is_binary:
         return float(level - shares @ eta)
     low, high = level - eta.max() - 1, level - eta.min() + 1
     return optimize.brentq(lambda a: _link_of_mean(a + eta, shares, family) - level, low, high)
