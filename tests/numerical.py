@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import Lasso
 
-from fairm_stats.moments.moments import in_memory
+from fairm_stats.moments.moments import from_rows
 from fairm_stats.moments.sample import Sample
 
 
@@ -57,7 +57,7 @@ def assert_optimal(Z, residuals, b, alpha, tol=1e-6):
 
 
 def moments_of(X, y, env, fold, weights=None):
-    return in_memory(Sample(X, X[:, :0], y, env, weights), fold)
+    return from_rows(Sample(X, X[:, :0], y, env, weights), fold)
 
 
 def respond(family, eta, rng):

@@ -8,11 +8,11 @@ import numpy as np
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.lasso.families import GAUSSIAN, Family
 from fairm_stats.lasso.newton import Newton
-from fairm_stats.lasso.path import Fit, cross_validate
+from fairm_stats.lasso.path import Fit, fit_path
 from fairm_stats.lasso.quadratic import Quadratic
 from fairm_stats.moments import clusters
 from fairm_stats.moments.folds import folds_by_rank
-from fairm_stats.moments.moments import Moments, in_memory
+from fairm_stats.moments.moments import Moments, from_rows
 from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import Y
 from fairm_stats.numerics.ratio import ratio_or_zero
@@ -60,7 +60,7 @@ class Lasso:
         sample = sample.less_offset() if objective.family.is_linear else sample
         sample = sample.effective(by_env=False)
         fold = folds_by_rank(sample, seed, stratified=objective.family.is_binary)
-        return cls(in_memory(sample, fold), objective)
+        return cls(from_rows(sample, fold), objective)
 
     @property
     def family(self) -> Family:
@@ -90,7 +90,7 @@ class Lasso:
         """Fit at a given penalty, or else at the one that cross-validation chooses."""
         setting = self.moments, *self.ordered(columns), self.objective.intercept
         problems = Quadratic(*setting) if self.family.is_linear else Newton(*setting, self.family)
-        return cross_validate(problems, self.moments.n, alpha, relax)
+        return fit_path(problems, self.moments.n, alpha, relax)
 
     def _at_theory(self, columns: Ints) -> Fit:
         """Use sigma * sqrt(2 log p / N); a linear fit takes sigma from its own held-out risk."""

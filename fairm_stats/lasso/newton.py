@@ -4,7 +4,7 @@ import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.lasso.families import Family
-from fairm_stats.lasso.path import ALL_ROWS, FEW_COLUMNS, Fit, Problems
+from fairm_stats.lasso.path import ALL_ROWS, FEW_COLUMNS, Fit, FoldLassos
 from fairm_stats.lasso.solver import EXACT
 from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.moments.moments import Moments
@@ -17,7 +17,7 @@ _MAX_STEPS = 100
 _CERTAIN = 1e-5  # a row whose variance is this share of the average holds no coefficient in place
 
 
-class Newton(Problems):
+class Newton(FoldLassos):
     """The deviance on standardised `columns`, of which the first `free` are not penalised.
 
     There is a problem for each row of `weights`; by default, the training folds and all rows.

@@ -18,7 +18,7 @@ from fairm_stats._typing import Floats, Ints
 from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.lasso.lasso import Lasso
-from fairm_stats.lasso.path import Anchor, Fit, Problems, cross_validate
+from fairm_stats.lasso.path import Anchor, Fit, FoldLassos, fit_path
 from fairm_stats.lasso.solver import EXACT
 from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.moments.moments import leave_out
@@ -186,7 +186,7 @@ def _solve(
     places = 1 + np.searchsorted(columns, ordered)
     if lasso.objective.intercept:
         places, kept = np.append(0, places), kept + 1
-    return cross_validate(_Expanded(expansion, point, places, kept), lasso.moments.n, alpha, False)
+    return fit_path(_Expanded(expansion, point, places, kept), lasso.moments.n, alpha, False)
 
 
 def _plain_newton_step(expansion: Expansion, point: Floats, intercept: bool) -> Fit:
@@ -201,7 +201,7 @@ def _plain_newton_step(expansion: Expansion, point: Floats, intercept: bool) -> 
     return Fit(moved, 0.0, 0.0, 0.0, np.nan, True)
 
 
-class _Expanded(Problems):
+class _Expanded(FoldLassos):
     """The Lasso on the `places` of an expansion about `point`; the first `free` have no penalty.
 
     With gradient g and Hessian H, the deviance at b is that at the point b0, plus

@@ -92,7 +92,7 @@ class Fit:
         return float(self.intercept - slopes @ scaling.mean[:-1]), slopes
 
 
-class Problems(ABC):
+class FoldLassos(ABC):
     """The Lasso on each training fold and, last, on all rows, over one working set of columns.
 
     Attributes
@@ -175,7 +175,7 @@ class Problems(ABC):
         """Describe the latest solution on all rows."""
 
 
-def cross_validate(problems: Problems, n: float, alpha: float | None, relax: bool) -> Fit:
+def fit_path(problems: FoldLassos, n: float, alpha: float | None, relax: bool) -> Fit:
     """Minimise ``mean deviance / 2 + alpha * |b|_1``; with no `alpha`, choose it by the folds.
 
     With `relax` the fit is a mix of the Lasso and least squares on its support, and the mix is

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.lasso.path import BREAKS, FEW_COLUMNS, Fit, Problems
+from fairm_stats.lasso.path import BREAKS, FEW_COLUMNS, Fit, FoldLassos
 from fairm_stats.lasso.solver import EXACT
 from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.moments.moments import FOLD_GRAMS_KEPT_UP_TO, Moments, leave_out
@@ -21,7 +21,7 @@ _NEAR = 0.7
 _MOST_TAKEN = 30
 
 
-class Quadratic(Problems):
+class Quadratic(FoldLassos):
     """Least squares on standardised `columns`, of which the first `free` are not penalised."""
 
     depth = deepest = 1e-4

@@ -47,7 +47,7 @@ class Moments(ABC):
         How many rows each of those stands for, which is a factor of its weight.
     sampled : bool
         Whether they were drawn from more, so that this is not just 1.
-    unequal : bool
+    needs_robust_variances : bool
         Whether tests must allow for rows of unequal precision, or for clusters.
     env_sums, env_squares : ndarray, shape (K, columns)
         Sums of ``z`` and of ``z**2`` in each environment.
@@ -64,21 +64,23 @@ class Moments(ABC):
     fold_sizes: Ints
     fold_sums: Floats
 
-    def __init__(self, sample: Sample, fold: Ints, order: Ints | slice, unequal: bool) -> None:
+    def __init__(
+        self, sample: Sample, fold: Ints, order: Ints | slice, needs_robust_variances: bool
+    ) -> None:
         self.env, self.fold, self.y = sample.env[order], fold[order], sample.y[order]
         self.offset = np.zeros(len(self.y)) if sample.offset is None else sample.offset[order]
         self.weights = None if sample.weights is None else sample.weights[order]
         self.cluster = None if sample.cluster is None else sample.cluster[order]
         self.sampled = sample.copies is not None
         self.copies = np.ones(len(self.y)) if sample.copies is None else sample.copies[order]
-        self.unequal = unequal
+        self.needs_robust_variances = needs_robust_variances
 
     def as_drawn(self) -> "Moments":
         """Return these moments for statistics of the rows alone, which are as noisy as a sample."""
         if not self.sampled:
             return self
         drawn = copy(self)
-        drawn.copies, drawn.unequal = np.ones(len(self.y)), True
+        drawn.copies, drawn.needs_robust_variances = np.ones(len(self.y)), True
         return drawn
 
     @cached_property
@@ -166,29 +168,33 @@ class Moments(ABC):
         """For ``u = z[:, j] * z[:, k]``, return sum(u), sum_e(n_e mean_e(u)**2) and sum(u**2)."""
 
 
-def in_memory(sample: Sample, fold: Ints, unequal: bool = False) -> Moments:
+def from_rows(sample: Sample, fold: Ints, needs_robust_variances: bool = False) -> Moments:
     """Return the moments of a sample's design columns, indicators and response."""
     blocks, env, n_envs = sample.blocks, sample.env, int(sample.env.max()) + 1
     width = sum(block.shape[1] for block in blocks)
     if sample.weights is not None or len(env) < (n_envs + N_FOLDS) * width:
-        return _RowMoments(sample, fold, unequal)
+        return _RowMoments(sample, fold, needs_robust_variances)
     scaling = Scaling.over(blocks, env, n_envs)  # the sums are smaller than the rows
-    return _SummedMoments(scaling, Sums.over(blocks, env, fold, scaling), sample, fold, unequal)
+    return _SummedMoments(
+        scaling, Sums.over(blocks, env, fold, scaling), sample, fold, needs_robust_variances
+    )
 
 
-def from_sums(scaling: Scaling, sums: Sums, sample: Sample, fold: Ints, unequal: bool) -> Moments:
+def from_sums(
+    scaling: Scaling, sums: Sums, sample: Sample, fold: Ints, needs_robust_variances: bool
+) -> Moments:
     """Return the moments given by `sums`, with all their rows or a weighted sample of them."""
-    return _SummedMoments(scaling, sums, sample, fold, unequal)
+    return _SummedMoments(scaling, sums, sample, fold, needs_robust_variances)
 
 
 class _RowMoments(Moments):
     """Moments computed on demand from a standardised table that is sorted by environment."""
 
-    def __init__(self, sample: Sample, fold: Ints, unequal: bool) -> None:
+    def __init__(self, sample: Sample, fold: Ints, needs_robust_variances: bool) -> None:
         n, width = len(fold), sum(block.shape[1] for block in sample.blocks)
         check_memory(16 * n * width, f"Standardising {n:,} rows by {width:,} columns")
         order = np.argsort(sample.env, kind="stable")
-        super().__init__(sample, fold, order, unequal)
+        super().__init__(sample, fold, order, needs_robust_variances)
         counts, table = np.bincount(self.env), join(sample.blocks, order)
         self.scaling = Scaling.of(table, self.env, len(counts), self.weights)
         self._z = z = self.scaling.standardise(table, self.env)
@@ -271,9 +277,9 @@ class _SummedMoments(Moments):
     """Moments looked up in sums."""
 
     def __init__(
-        self, scaling: Scaling, sums: Sums, sample: Sample, fold: Ints, unequal: bool
+        self, scaling: Scaling, sums: Sums, sample: Sample, fold: Ints, needs_robust_variances: bool
     ) -> None:
-        super().__init__(sample, fold, slice(None), unequal)
+        super().__init__(sample, fold, slice(None), needs_robust_variances)
         self.scaling, self._sums, self._blocks = scaling, sums, sample.blocks
         self.env_sums = sums.env_sums
         self.env_squares = np.einsum("ejj->ej", sums.env_grams)

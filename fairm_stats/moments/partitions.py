@@ -101,7 +101,7 @@ def check_width(columns: int, n_envs: int) -> None:
 
 
 def partitioned_moments(
-    parts: Partitions, views: Sequence[View], unequal: Sequence[bool]
+    parts: Partitions, views: Sequence[View], needs_robust_variances: Sequence[bool]
 ) -> list[Moments]:
     """Return the moments of each view, over one sample of rows and folds that follow position."""
     counts = parts.counts.sum(axis=0)
@@ -116,8 +116,10 @@ def partitioned_moments(
     if share >= 1:
         sample = replace(sample, copies=None)
     return [
-        from_sums(scaling, own, _standing_for_all(view(sample), scaling), fold, is_unequal)
-        for view, scaling, own, is_unequal in zip(views, scalings, sums, unequal, strict=True)
+        from_sums(scaling, own, _standing_for_all(view(sample), scaling), fold, robust)
+        for view, scaling, own, robust in zip(
+            views, scalings, sums, needs_robust_variances, strict=True
+        )
     ]
 
 

@@ -32,7 +32,7 @@ _Measure = Callable[[str], int]  # the printed width of some text
 
 
 @dataclass(frozen=True)
-class Table:
+class SummaryTable:
     """One block of a summary.
 
     Attributes
@@ -73,12 +73,12 @@ class Summary:
     ----------
     title : str
         The heading.
-    tables : sequence of Table
+    tables : sequence of SummaryTable
         The blocks, in order.
     """
 
     title: str
-    tables: Sequence[Table]
+    tables: Sequence[SummaryTable]
 
     def as_text(self) -> str:
         """Return plain text, at most 100 characters wide."""
@@ -140,14 +140,14 @@ class Summary:
     def _repr_html_(self) -> str:
         return self.as_html()
 
-    def _printable(self, convert: Callable[[str], str] = str) -> tuple[str, list[Table]]:
+    def _printable(self, convert: Callable[[str], str] = str) -> tuple[str, list[SummaryTable]]:
         """Return the title and the tables with their control characters spelt out."""
 
         def clean(texts: Sequence[str]) -> list[str]:
             return [convert(_visible(text)) for text in texts]
 
         return clean([self.title])[0], [
-            Table(
+            SummaryTable(
                 clean([t.title])[0], clean(t.header), [*map(clean, t.rows)], t.align, clean(t.notes)
             )
             for t in self.tables
@@ -167,7 +167,7 @@ def _visible(text: str) -> str:
     )
 
 
-def _grid(table: Table) -> list[Sequence[str]]:
+def _grid(table: SummaryTable) -> list[Sequence[str]]:
     """Return the rows to print, the header first if there is one."""
     return [table.header, *table.rows] if table.header and table.rows else list(table.rows)
 
@@ -180,7 +180,7 @@ def _printed(text: str) -> str:
     return "".join(c + _FILLER * (unicodedata.east_asian_width(c) in "WF") for c in letters)
 
 
-def _natural_widths(table: Table, measure: _Measure = len) -> list[int]:
+def _natural_widths(table: SummaryTable, measure: _Measure = len) -> list[int]:
     return [max(1, *map(measure, column)) for column in zip(*_grid(table), strict=True)]
 
 
@@ -192,7 +192,9 @@ def _wrap(text: str, width: int) -> list[str]:
     return textwrap.wrap(text, width, break_on_hyphens=False) or [""]
 
 
-def _panels(table: Table, limit: int, measure: _Measure) -> Iterator[tuple[Table, list[int]]]:
+def _panels(
+    table: SummaryTable, limit: int, measure: _Measure
+) -> Iterator[tuple[SummaryTable, list[int]]]:
     """Yield a table with column widths that fit; if need be, in parts that repeat the first."""
     if not table.rows:
         return
@@ -209,18 +211,21 @@ def _panels(table: Table, limit: int, measure: _Measure) -> Iterator[tuple[Table
             widths[max((j for j in group if widths[j] > floors[j]), key=widths.__getitem__)] -= 1
         header = [table.header[j] for j in group] if table.header else ()
         rows = [[row[j] for j in group] for row in table.rows]
-        yield Table("", header, rows, "".join(table.align[j] for j in group)), [*widths.values()]
+        yield (
+            SummaryTable("", header, rows, "".join(table.align[j] for j in group)),
+            [*widths.values()],
+        )
 
 
 # Text
 
 
-def _text_width(table: Table) -> int:
+def _text_width(table: SummaryTable) -> int:
     """Return the width at which nothing in the table would wrap."""
     return max(_span(_natural_widths(table)), len(f"-- {table.title} --"), *map(len, table.notes))
 
 
-def _text_table(table: Table, width: int, ruled: bool) -> Iterator[str]:
+def _text_table(table: SummaryTable, width: int, ruled: bool) -> Iterator[str]:
     from statsmodels.iolib.table import SimpleTable  # slow to import
 
     if table.title:
@@ -240,7 +245,7 @@ def _text_table(table: Table, width: int, ruled: bool) -> Iterator[str]:
 # HTML
 
 
-def _html_table(table: Table) -> Iterator[str]:
+def _html_table(table: SummaryTable) -> Iterator[str]:
     if table.title:
         yield f'<h4 style="margin:1.2em 0 0.3em">{html.escape(table.title)}</h4>'
     if table.rows:
@@ -271,7 +276,7 @@ def _html_row(row: Sequence[str], align: str, tag: str) -> str:
 # LaTeX
 
 
-def _latex_table(table: Table) -> Iterator[str]:
+def _latex_table(table: SummaryTable) -> Iterator[str]:
     yield r"\medskip"
     if table.title:
         yield rf"\textbf{{{_latex_text(table.title, _LATEX_WIDTH // 2)}}}\par\nopagebreak"

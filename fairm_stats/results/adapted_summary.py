@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from fairm_stats.formula.encoder import Labelled
-from fairm_stats.report.layout import Summary, Table
+from fairm_stats.report.layout import Summary, SummaryTable
 from fairm_stats.results.links_here import describe_links
 from fairm_stats.results.record import Record
 from fairm_stats.results.summary import more
@@ -49,7 +49,7 @@ def adapted_summary(update: Update, full: bool) -> Summary:
     if update.rows is not None or len(_free_slopes(update)):
         tables.append(_slopes(update, full))
     opening.append(["Next:", _next(update)])
-    return Summary("Adapted regression results", [Table("", [], opening, "ll"), *tables])
+    return Summary("Adapted regression results", [SummaryTable("", [], opening, "ll"), *tables])
 
 
 def _assumptions(update: Update) -> str:
@@ -144,7 +144,7 @@ def _cells(change: float, error: float) -> list[str]:
     return [number(change, 3), number(error, 3), sure]
 
 
-def _overall(update: Update) -> Table:
+def _overall(update: Update) -> SummaryTable:
     level, strength = _level_and_strength(update)
     rows = [["Level: the average prediction for these rows", *_cells(*level)]]
     if update.known.used.any():
@@ -152,10 +152,10 @@ def _overall(update: Update) -> Table:
         rows.append([name, *_cells(*strength)])
     title = "Overall" if update.corrected is None else "Overall, from the labelled rows"
     scale = update.original.family.link_label
-    return Table(f"{title} ({scale})" if scale else title, ["", *_CHANGE], rows, "lrrr")
+    return SummaryTable(f"{title} ({scale})" if scale else title, ["", *_CHANGE], rows, "lrrr")
 
 
-def _slopes(update: Update, full: bool) -> Table:
+def _slopes(update: Update, full: bool) -> SummaryTable:
     # With one proxy and no outcomes all changes are equally sure, and rounding must not order them.
     slopes = _free_slopes(update).round({"z": 6}).sort_values("z", ascending=False, kind="stable")
     rows = [
@@ -172,7 +172,7 @@ def _slopes(update: Update, full: bool) -> Table:
             "std err is the posterior's. Slopes also move towards their values within the training "
             "environments, which are taken as known. Those that were 0 may now be used."
         )
-    return Table(
+    return SummaryTable(
         "Slopes, the surest change first",
         ["column", "before", "after", *_CHANGE],
         rows,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fairm_stats.report.layout import Table
+from fairm_stats.report.layout import SummaryTable
 from fairm_stats.results.proxies import with_labels
 from fairm_stats.results.record import Record, Training
 from fairm_stats.wording import counted, name_list, number
@@ -15,7 +15,7 @@ _NEVER = 100  # a break-even beyond any plausible shift
 _NO_COST = 0.005
 
 
-def headline(record: Record, training: Training, full: bool) -> Table:
+def headline(record: Record, training: Training, full: bool) -> SummaryTable:
     """Say which kind of fit this is, what it leaves out, what that costs, and what to do next."""
     terms = record.screening.drop_duplicates("term")
     terms = terms.iloc[
@@ -37,7 +37,7 @@ def headline(record: Record, training: Training, full: bool) -> Table:
         )
         lines["Kept:"] = f"{name_list(list(kept['term']))}, unpenalised, as asked. {verdict}"
     lines["Next:"] = _next(record)
-    return Table("", [], [*opening, *map(list, lines.items())], "ll")
+    return SummaryTable("", [], [*opening, *map(list, lines.items())], "ll")
 
 
 def _proxies(record: Record, full: bool) -> list[list[str]]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fairm_stats._typing import Mask
-from fairm_stats.report.layout import Table
+from fairm_stats.report.layout import SummaryTable
 from fairm_stats.results.record import Record
 from fairm_stats.results.summary import more
 from fairm_stats.transfer.unlabeled import Corrected
@@ -16,7 +16,9 @@ _FAINT = 0.2  # a link that matters little
 _NOTABLE = 0.05  # a change of level, in standard deviations of y
 
 
-def describe_links(record: Record, found: Corrected, full: bool) -> tuple[list[list[str]], Table]:
+def describe_links(
+    record: Record, found: Corrected, full: bool
+) -> tuple[list[list[str]], SummaryTable]:
     """Return lines for the summary's opening, and a table of the links."""
     base, links = record.baseline, found.links
     model, response = base.model, record.layout.response
@@ -83,6 +85,6 @@ def describe_links(record: Record, found: Corrected, full: bool) -> tuple[list[l
     hidden = more(len(names) - len(rows), ".summary_frame()")
     unit = f"A link is in standard deviations of the proxy for one of {response}."
     header = ["proxy", "link here", "std err", "in training", ""]
-    return lines, Table(
+    return lines, SummaryTable(
         f"Each proxy's link with {response}", header, rows, "lrrrl", [*hidden, unit]
     )

@@ -36,7 +36,9 @@ def shift_table(
     worst = dict.fromkeys(terms, -1.0)
     for e, at in group_rows(sample.env):
         cluster = None if sample.cluster is None else sample.cluster[at]
-        values, reach = shift.compare(known, sample.X[at], sample.row_weights[at], cluster, count)
+        values, reach = shift.departures(
+            known, sample.X[at], sample.row_weights[at], cluster, count
+        )
         gaps = values - known.usual
         excess = np.nan_to_num(np.abs(gaps) / reach, nan=-1)
         # A term that is itself astray is no evidence against its partners.

@@ -20,7 +20,7 @@ from fairm_stats.diagnostics.diversity import Diversity
 from fairm_stats.diagnostics.freedom import Freedom
 from fairm_stats.formula import portable, state
 from fairm_stats.proxies.model import ProxyModel
-from fairm_stats.report.layout import Summary, Table
+from fairm_stats.report.layout import Summary, SummaryTable
 from fairm_stats.results.record import Record
 from fairm_stats.results.summary import summarise
 from fairm_stats.transfer.adaptation import Adaptation
@@ -243,7 +243,7 @@ def _decode(value: Any) -> Any:
             # Evidence that an older release did not collect is None.
             return Diversity(**{f.name: _decode(saved.get(f.name)) for f in fields(Diversity)})
         case {"summary": title, "tables": tables}:
-            return Summary(title, [Table(**table) for table in tables])
+            return Summary(title, [SummaryTable(**table) for table in tables])
         case {"class": name, "fields": saved}:
             # Format 2 also holds `quantiles`, which nothing reads.
             wanted = {field.name for field in fields(_CLASSES[name])} & saved.keys()

@@ -7,7 +7,7 @@ from fairm_stats.diagnostics.diversity import Diversity
 from fairm_stats.diagnostics.inference import BETWEEN
 from fairm_stats.formula.encoder import Layout
 from fairm_stats.lasso.families import FAMILIES
-from fairm_stats.report.layout import Summary, Table
+from fairm_stats.report.layout import Summary, SummaryTable
 from fairm_stats.results.headline import headline
 from fairm_stats.results.record import Record
 from fairm_stats.results.tables import coefficients
@@ -53,7 +53,7 @@ def _of_rival(res: Record, full: bool) -> Summary:
             [name, number(res.params[name])]
             for name in names[: None if full else 2 * _COEFFICIENT_ROWS]
         ]
-        coefficients = Table(
+        coefficients = SummaryTable(
             title, ["column", "coef"], rows, "lr", more(len(names) - len(rows), ".params")
         )
     else:
@@ -61,7 +61,7 @@ def _of_rival(res: Record, full: bool) -> Summary:
     scores = res.training_scores.dropna(axis=1, how="all").sort_values("risk", ascending=False)
     scores = scores.drop(columns=["calibration_intercept", "calibration_slope"], errors="ignore")
     worst = scores if full else scores.head(_ENVIRONMENT_ROWS)
-    environments = Table(
+    environments = SummaryTable(
         "Training environments, worst first",
         [res.layout.env_name, *scores.columns],
         [[str(label), *map(number, row)] for label, *row in worst.itertuples()],
@@ -75,7 +75,7 @@ def _of_rival(res: Record, full: bool) -> Summary:
     return Summary(f"{_RIVALS[res.method]} results", tables)
 
 
-def _header(res: Record, facts: list[tuple[str, str]]) -> Table:
+def _header(res: Record, facts: list[tuple[str, str]]) -> SummaryTable:
     layout, sizes, risks = res.layout, res.training_scores["n"], res.training_scores["risk"]
     family = layout.family if layout.classes is None else f"binomial, event = {layout.classes[1]}"
     span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if sizes.max() > sizes.min() else "")
@@ -103,10 +103,10 @@ def _header(res: Record, facts: list[tuple[str, str]]) -> Table:
     if not res.converged:
         notes.append("NOTE: the solver did not converge; the coefficients may be inexact.")
     rows = [[*left, *right] for left, right in zip(cells[::2], cells[1::2], strict=True)]
-    return Table("", [], rows, "llll", notes)
+    return SummaryTable("", [], rows, "llll", notes)
 
 
-def _screened(res: Record, full: bool) -> Table:
+def _screened(res: Record, full: bool) -> SummaryTable:
     screening = res.screening
     out = screening[screening["status"] != "invariant"].drop_duplicates("term")
     ratios = (out["statistic"] / out["threshold"]).where(out["status"] != "duplicate")
@@ -133,7 +133,7 @@ def _screened(res: Record, full: bool) -> Table:
             "of tests."
         )
     header = ["term", "status", "statistic", "threshold", "p", "why"] if rows else []
-    return Table(
+    return SummaryTable(
         "Screened variables: those that vary among environments", header, rows, "llrrrl", notes
     )
 
@@ -151,7 +151,7 @@ def _subset(res: Record) -> str:
     return f"{title}; {len(res.selected):,} in use"
 
 
-def _coefficients(res: Record, full: bool, title: str) -> Table:
+def _coefficients(res: Record, full: bool, title: str) -> SummaryTable:
     has_intercept = res.layout.intercept
     names = ["Intercept"] * has_intercept + res.selected
     shown = table = coefficients(res.params, res.inference_in_use[0], 0.05).loc[names]
@@ -195,17 +195,17 @@ def _coefficients(res: Record, full: bool, title: str) -> Table:
             notes.append(f"No interval for {which}: {note}.")
     z = "t" if np.isfinite(shown["df"]).any() else "z"
     header = ["column", "coef", "debiased", "std err", z, f"P>|{z}|", "[0.025", "0.975]"]
-    return Table(title, header, rows, "lrrrrrrr", notes)
+    return SummaryTable(title, header, rows, "lrrrrrrr", notes)
 
 
-def _tuning(tuning: pd.DataFrame, full: bool) -> Table:
+def _tuning(tuning: pd.DataFrame, full: bool) -> SummaryTable:
     if not full and "column threshold" in tuning.index:  # these only restate the thresholds
         tuning = tuning.drop(["rho_m", "rho_d"])
     rows = [[name, number(value), how] for name, value, how in tuning.itertuples()]
-    return Table("Tuning constants", [], rows, "lrl")
+    return SummaryTable("Tuning constants", [], rows, "lrl")
 
 
-def _rates(rates: pd.DataFrame, apply: bool) -> Table:
+def _rates(rates: pd.DataFrame, apply: bool) -> SummaryTable:
     rows = [
         [name, number(value, 3), formula, f"{source}: {flag.upper()}" if flag else source]
         for name, value, formula, source, flag in rates.itertuples()
@@ -217,10 +217,10 @@ def _rates(rates: pd.DataFrame, apply: bool) -> Table:
     notes = ["N rows; p columns, s of them in use; K environments of n rows; noise sigma."]
     if not apply:
         notes.append("This fit does not meet the conditions under which these rates hold.")
-    return Table(title, [], rows, "lrll", notes)
+    return SummaryTable(title, [], rows, "lrll", notes)
 
 
-def _diversity(check: Diversity, layout: Layout) -> Table:
+def _diversity(check: Diversity, layout: Layout) -> SummaryTable:
     measure = FAMILIES[layout.family].deviance_label
     rows = [
         ["Terms that clearly vary", name_list(check.clearly_varying)],
@@ -242,7 +242,7 @@ def _diversity(check: Diversity, layout: Layout) -> Table:
     title = (
         "Diversity condition: do these environments expose the terms that could fail in new ones?"
     )
-    return Table(title, [], rows, "ll", notes)
+    return SummaryTable(title, [], rows, "ll", notes)
 
 
 def more(hidden: int, where: str, which: str = "") -> list[str]:

@@ -14,7 +14,7 @@ from fairm_stats.diagnostics.scores import groups
 from fairm_stats.formula.encoder import Labelled
 from fairm_stats.moments.sample import Sample
 from fairm_stats.report import forest
-from fairm_stats.report.layout import Summary, Table
+from fairm_stats.report.layout import Summary, SummaryTable
 from fairm_stats.results import tables
 from fairm_stats.results.record import Record
 from fairm_stats.results.refits import refits
@@ -210,11 +210,11 @@ class ValidationResults:
         return Summary(
             f"Validation of the model for {self._layout.response}",
             [
-                Table("", [], [["Method:", self._how()], ["Result:", self._result()]], "ll"),
-                Table(
+                SummaryTable("", [], [["Method:", self._how()], ["Result:", self._result()]], "ll"),
+                SummaryTable(
                     "Over environments: random-effects summary", header, averages, "lrrrr", notes
                 ),
-                Table(
+                SummaryTable(
                     "Each environment when left out (standard errors)",
                     each,
                     rows,

@@ -99,7 +99,7 @@ class Bonferroni:
         """Return the statistics, confirming from the rows' `values` those over the threshold."""
         statistics, limit = self.sizes @ gaps**2, self.threshold
         doubtful = statistics > limit
-        if reach is not None and not self.moments.unequal:
+        if reach is not None and not self.moments.needs_robust_variances:
             doubtful &= ~homogeneity.surely_exceeds(statistics, reach, 2 * limit, self.sizes)
         places = np.flatnonzero(doubtful)
         step = max(100_000 // len(self.moments.env), 1)

@@ -80,7 +80,7 @@ def confirmed_statistic(u: Floats, gaps: Floats, moments: Moments) -> Floats:
     spread = np.sqrt(shares @ (u * u))
     u /= np.where(spread > 0, spread, 1.0)
     sizes = moments.sizes[:, None]
-    if moments.unequal:
+    if moments.needs_robust_variances:
         # No environment counts as more precise than all do together, or than independent rows.
         own = variances_of_totals(u, moments)
         sizes = sizes / np.maximum(own / sizes, np.maximum(own.sum(axis=0) / moments.n, 1))

@@ -8,7 +8,7 @@ from fairm_stats._typing import Floats, Ints
 from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.moments.folds import N_FOLDS
-from fairm_stats.moments.moments import Moments, in_memory
+from fairm_stats.moments.moments import Moments, from_rows
 from fairm_stats.moments.sample import Sample
 
 _LEAST_VARIANCE = 1e-6  # of a binary row; keeps its working residual finite
@@ -36,7 +36,7 @@ def screened_moments(sample: Sample, lasso: Lasso) -> Moments:
         return lasso.moments
     elif family.is_linear:
         sample = sample.less_offset()
-    return in_memory(sample, np.arange(len(sample.y)) % N_FOLDS, unequal=True)
+    return from_rows(sample, np.arange(len(sample.y)) % N_FOLDS, needs_robust_variances=True)
 
 
 @dataclass(frozen=True)

@@ -112,7 +112,7 @@ class Working:
     def design_effects(self, columns: Ints) -> tuple[float, float]:
         """Return how many times noisier than usual the environments' slopes and levels are."""
         moments = self.moments
-        if not moments.unequal:
+        if not moments.needs_robust_variances:
             return 1.0, 1.0
         _, levels, scatter, values = self._residuals(columns)
         curvature = np.ones(len(values)) if self.curvature is None else self.curvature

@@ -100,7 +100,9 @@ class InPartitions(Source):
         if screened and (other := self._screened_view()) is not None:
             views.append(other)
         # The screen's own view is there because its rows differ in precision.
-        found = partitioned_moments(self._parts, views, unequal=[False, True][: len(views)])
+        found = partitioned_moments(
+            self._parts, views, needs_robust_variances=[False, True][: len(views)]
+        )
         self._check_offset(found[0])
         return Lasso(found[0], objective), found[-1]
 

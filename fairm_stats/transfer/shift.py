@@ -161,7 +161,7 @@ def _limits(values: Floats, noise: Floats, kind: Ints) -> tuple[Floats, Floats, 
     )
 
 
-def compare(
+def departures(
     known: Benchmarks, X: Floats, weights: Floats, cluster: Ints | None, samples: int
 ) -> Comparison:
     """Set limits for one of several new `samples`, which share the level with all comparisons."""

@@ -9,14 +9,14 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from fairm_stats.report.layout import Summary, Table
+from fairm_stats.report.layout import Summary, SummaryTable
 
 SMALL = Summary(
     "Results",
     [
-        Table("", [], [["Rows:", "800", "Method:", "auto"]], "lrlr"),
-        Table("Fit", ["", "coef"], [["age", "-0.25"], ["dose", "11.50"]], "lr", ["A note."]),
-        Table("Dropped", ["name"], [], "l", ["None."]),
+        SummaryTable("", [], [["Rows:", "800", "Method:", "auto"]], "lrlr"),
+        SummaryTable("Fit", ["", "coef"], [["age", "-0.25"], ["dose", "11.50"]], "lr", ["A note."]),
+        SummaryTable("Dropped", ["name"], [], "l", ["None."]),
     ],
 )
 NAMES = [
@@ -35,12 +35,16 @@ NAMES = [
 
 def holding(name):
     """A summary with `name` in each of the five places that hold text."""
-    return Summary(name, [Table(name, [name, "n"], [["a", "1"], [name, "-2"]], "lr", [name])])
+    return Summary(
+        name, [SummaryTable(name, [name, "n"], [["a", "1"], [name, "-2"]], "lr", [name])]
+    )
 
 
 def many_columns():
     header = ["name", *(f"env{j}" for j in range(30))]
-    return Table("Wide", header, [["risk", *(f"-{j}.125" for j in range(30))]], "l" + "r" * 30)
+    return SummaryTable(
+        "Wide", header, [["risk", *(f"-{j}.125" for j in range(30))]], "l" + "r" * 30
+    )
 
 
 def test_text_layout():
@@ -63,7 +67,7 @@ def test_text_layout():
 
 def test_only_the_widest_text_wraps_and_at_spaces():
     reason = " ".join(f"word{j}" for j in range(40))
-    table = Table("", [], [["a name of some length", "-1.2345e-06", reason]], "lrl")
+    table = SummaryTable("", [], [["a name of some length", "-1.2345e-06", reason]], "lrl")
     lines = Summary("T", [table]).as_text().split("\n")[2:-1]
     assert [line[:36].strip() for line in lines] == ["a name of some length  -1.2345e-06"] + [
         ""
@@ -81,7 +85,7 @@ def test_text_fits_and_loses_nothing(seed):
     align = "".join(rng.choice(["l", "r"], 3))
     rows = [[text() for _ in align] for _ in range(4)]
     title, heading, note = text(), text(), text()
-    out = Summary(title, [Table(heading, rows[0], rows[1:], align, [note])]).as_text()
+    out = Summary(title, [SummaryTable(heading, rows[0], rows[1:], align, [note])]).as_text()
     assert max(map(len, out.split("\n"))) <= 100
     given = title + heading + note + "".join(map("".join, rows))
     assert Counter(filter(str.isalpha, out)) == Counter(filter(str.isalpha, given))
@@ -96,7 +100,7 @@ def test_too_many_columns_continue_below_with_numbers_whole():
 
 
 def test_wide_and_combining_characters_stay_aligned():
-    table = Table("", [], [["年齢", "1"], ["abcd", "2"], ["e\u0301", "3"]], "lr")
+    table = SummaryTable("", [], [["年齢", "1"], ["abcd", "2"], ["e\u0301", "3"]], "lr")
     lines = Summary("T", [table]).as_text().split("\n")[2:-1]
     assert lines == ["年齢    1", "abcd    2", "é       3"]
 
@@ -121,7 +125,7 @@ def test_csv_holds_no_formula(name):
 
 @pytest.mark.parametrize("cell", ["-1", "-0.25", "-1.5e-07", "+3", "-12%", "-", 'a,"b"'])
 def test_csv_leaves_numbers_and_plain_text(cell):
-    out = Summary("T", [Table("U", ["k", "v"], [["x", cell]], "lr", ["N"])]).as_csv()
+    out = Summary("T", [SummaryTable("U", ["k", "v"], [["x", cell]], "lr", ["N"])]).as_csv()
     expected = [["T", ""], ["", ""], ["U", ""], ["k", "v"], ["x", cell], ["N", ""]]
     assert list(csv.reader(io.StringIO(out))) == expected
 
@@ -142,7 +146,7 @@ def test_latex_escapes_titles_cells_and_notes(name, source):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles_and_fits_the_page(tmp_path):
     rows = [[name, "-1.5e-07", "a long reason " * 12] for name in NAMES * 4]
-    long = Summary("T", [Table("Long", ["a", "b", "c"], rows, "lrl"), many_columns()])
+    long = Summary("T", [SummaryTable("Long", ["a", "b", "c"], rows, "lrl"), many_columns()])
     body = "\n".join(summary.as_latex() for summary in [SMALL, long, *map(holding, NAMES)])
     (tmp_path / "s.tex").write_text(
         "\\documentclass{article}\\usepackage{array,booktabs,longtable}\n"
@@ -160,4 +164,4 @@ def test_latex_compiles_and_fits_the_page(tmp_path):
 )
 def test_a_ragged_table_is_refused(header, row, align):
     with pytest.raises(ValueError, match="Table 'T' does not match"):
-        Table("T", header, [row], align)
+        SummaryTable("T", header, [row], align)
