@@ -18,8 +18,8 @@ from fairm_stats.diagnostics.freedom import Freedom, combined_df
 from fairm_stats.diagnostics.variances import Noise, Spread
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.lasso.lasso import ROWS_PER_COLUMN, Lasso
-from fairm_stats.lasso.newton import separating
 from fairm_stats.lasso.path import Anchor, Fit
+from fairm_stats.lasso.separation import separating
 from fairm_stats.moments.sums import group_rows
 from fairm_stats.numerics.linalg import ROUNDING, least_squares
 from fairm_stats.numerics.ratio import ratio_or_zero

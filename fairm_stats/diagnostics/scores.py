@@ -11,8 +11,8 @@ import numpy as np
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.glm import fit_glm
-from fairm_stats.lasso.newton import separating
 from fairm_stats.lasso.path import Fit
+from fairm_stats.lasso.separation import separating
 from fairm_stats.moments import clusters
 from fairm_stats.moments.moments import Moments
 from fairm_stats.moments.sample import Sample

@@ -62,7 +62,7 @@ def least_worst(lasso: Lasso, terms: Terms) -> tuple[Fit, Floats]:
     def negative_dual(weights: Floats) -> tuple[float, Floats]:
         problem.reweigh(moments.mass * (weights / moments.sizes)[moments.env])
         b = problem.solve(alphas, ALL_ROWS, final=True)[0, :, 0]
-        losses = moments.mass * problem.evaluate(b[None])[1][0] / 2
+        losses = moments.mass * problem.evaluate(b[None]).deviance[0] / 2
         risks = np.bincount(moments.env, losses) / moments.sizes
         return -(weights @ risks + alphas[0] * np.abs(b[problem.solver.free :]).sum()), -risks
 
