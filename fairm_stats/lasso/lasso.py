@@ -8,7 +8,7 @@ import numpy as np
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.lasso.families import GAUSSIAN, Family
 from fairm_stats.lasso.newton import Newton
-from fairm_stats.lasso.path import Fit, fit_path
+from fairm_stats.lasso.path import Fit, FoldLassos, fit_path
 from fairm_stats.lasso.quadratic import Quadratic
 from fairm_stats.moments import clusters
 from fairm_stats.moments.folds import folds_by_rank
@@ -17,7 +17,9 @@ from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import Y
 from fairm_stats.numerics.ratio import ratio_or_zero
 
-_INFORMATIVE = 0.05
+_INFORMATIVE = 0.05  # the share of the risk that a fit must explain to be called a model
+_MAX_ROUNDS = 20  # of estimating sigma from the fit at the last estimate
+_SETTLED = 0.99  # the ratio of two estimates at which those end
 ROWS_PER_COLUMN = 10  # rows, or events, that make a column cheap to adjust for
 
 
@@ -88,17 +90,21 @@ class Lasso:
 
     def at(self, columns: Ints, alpha: float | None, relax: bool = False) -> Fit:
         """Fit at a given penalty, or else at the one that cross-validation chooses."""
-        setting = self.moments, *self.ordered(columns), self.objective.intercept
-        problems = Quadratic(*setting) if self.family.is_linear else Newton(*setting, self.family)
-        return fit_path(problems, self.moments.n, alpha, relax)
+        columns, kept = self.ordered(columns)
+        lassos: FoldLassos
+        if self.family.is_linear:
+            lassos = Quadratic(self.moments, columns, kept, self.objective.intercept)
+        else:
+            lassos = Newton(self.moments, columns, kept, self.objective.intercept, self.family)
+        return fit_path(lassos, self.moments.n, alpha, relax)
 
     def _at_theory(self, columns: Ints) -> Fit:
         """Use sigma * sqrt(2 log p / N); a linear fit takes sigma from its own held-out risk."""
         rate = np.sqrt(2 * np.log(max(len(columns), 2)) / self._independent_rows(columns))
         sigma = np.sqrt(self.moments.scaling.variance[-1])
-        for _ in range(20):
+        for _ in range(_MAX_ROUNDS):
             fit = self.at(columns, sigma * rate)
-            if not self.family.is_linear or np.sqrt(fit.risk) > 0.99 * sigma:
+            if not self.family.is_linear or np.sqrt(fit.risk) > _SETTLED * sigma:
                 break
             sigma = np.sqrt(fit.risk)
         return fit

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import partial, reduce
 from operator import add
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +28,8 @@ from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import group_rows, row_chunks
 from fairm_stats.numerics.linalg import least_squares
 
-USUAL_PASSES, MAX_PASSES = 2, 5
+USUAL_PASSES = 2
+MAX_PASSES = 5
 _TOLERANCE = 0.05  # standard errors
 _PATH_TOLERANCE = 1e-9  # of the duality gap; the risks of many rows differ in late digits
 
@@ -65,16 +67,21 @@ class Expansion:
         eta = table @ point
         with_offset = eta if rows.offset is None else eta + rows.offset
         each = family.linearise(rows.y, with_offset)
-        residuals, curvature = w * each.score, w * each.information
+        residuals = w * each.score
+        curvature = w * each.information
         bend = w * family.mean_bend(each.mean)
         terms = np.array([residuals, bend, bend * eta, bend * eta**2])
-        root, width = table * np.sqrt(curvature)[:, None], len(point)
+        root = table * np.sqrt(curvature)[:, None]
+        width = len(point)
 
-        gradient, hessian = np.zeros((N_FOLDS, width)), np.zeros((N_FOLDS, width, width))
-        env_sums, env_hessian = np.zeros((4, n_envs, width)), np.zeros((n_envs, width, width))
+        gradient = np.zeros((N_FOLDS, width))
+        hessian = np.zeros((N_FOLDS, width, width))
+        env_sums = np.zeros((4, n_envs, width))
+        env_hessian = np.zeros((n_envs, width, width))
         for cell, at in group_rows(_cells(rows.env, fold)):  # one product serves both
             e, f = divmod(cell, N_FOLDS)
-            sums, gram = terms[:, at] @ table[at], root[at].T @ root[at]
+            sums = terms[:, at] @ table[at]
+            gram = root[at].T @ root[at]
             gradient[f] += sums[0]
             hessian[f] += gram
             env_sums[:, e] += sums
@@ -98,46 +105,65 @@ def on_all_rows(lasso: Lasso, pilot: Fit, columns: Ints, parts: Partitions, view
 
     It keeps the pilot's held-out risk, so that it compares with other fits on the sample.
     """
-    moments, objective = lasso.moments, lasso.objective
+    moments = lasso.moments
     table = lasso.table(columns)
-    point = lasso.coordinates(pilot, columns)
-    unpenalised = lasso.affords(columns)
-    points = [point, _maximum_likelihood(lasso, table, point)] if unpenalised else [point]
-    alphas = [float(np.nan_to_num(pilot.alpha)), 0.0]
+    start = lasso.coordinates(pilot, columns)
+    alpha = None if lasso.objective.alpha == "cv" else float(np.nan_to_num(pilot.alpha))
+    # The Lasso and, if the data affords it, the maximum of the likelihood share the passes.
+    iterates = [_Iterate(start, alpha)]
+    if lasso.affords(columns):
+        iterates.append(_Iterate(_maximum_likelihood(lasso, table, start), 0.0))
 
-    origin = moments.origin(columns, objective.intercept)
+    origin = moments.origin(columns, lasso.objective.intercept)
     scale = moments.scaling.scale[columns]
     read = partial(_table, columns, moments.scaling.mean[columns] + origin * scale, scale)
-    for number in range(MAX_PASSES):
+    for passes in range(1, MAX_PASSES + 1):
+        points = [iterate.point for iterate in iterates]
         expand = partial(_expansions, read, view, lasso.family, len(moments.sizes), points)
         expansions = parts.total(expand, "a Newton step")
-        last = points[-1], expansions[-1]
-        errors = []
-        for i, expansion in enumerate(expansions):
-            choose = number == i == 0 and objective.alpha == "cv"
-            found = _solve(lasso, columns, expansion, points[i], None if choose else alphas[i])
-            alphas[i] = found.alpha
-            step, error = _safe_step(lasso, table, points[i], found.coef - points[i])
-            points[i] = found.coef if error < _TOLERANCE else points[i] + step
-            errors.append(error)
-        if number + 1 >= USUAL_PASSES and max(errors) < _TOLERANCE:
+        iterates = [
+            _advanced(iterate, expansion, lasso, columns, table)
+            for iterate, expansion in zip(iterates, expansions, strict=True)
+        ]
+        converged = all(iterate.error < _TOLERANCE for iterate in iterates)
+        if converged and passes >= USUAL_PASSES:
             break
 
+    found = iterates[0]
     coef = np.zeros(len(pilot.coef))
-    coef[columns] = points[0][1:]
+    coef[columns] = found.point[1:]
     return replace(
         pilot,
         coef=coef,
-        intercept=float(points[0][0] - origin @ coef[columns]),
-        alpha=np.nan if np.isnan(pilot.alpha) else alphas[0],
-        converged=pilot.converged and max(errors) < _TOLERANCE,
-        anchor=_anchor(lasso, table, *last),
+        intercept=float(found.point[0] - origin @ coef[columns]),
+        alpha=np.nan if np.isnan(pilot.alpha) or found.alpha is None else found.alpha,
+        converged=pilot.converged and converged,
+        anchor=_anchor(lasso, table, points[-1], expansions[-1]),
     )
+
+
+class _Iterate(NamedTuple):
+    """A point, its penalty (None until chosen), and a bound on its error in standard errors."""
+
+    point: Floats
+    alpha: float | None
+    error: float = np.inf
+
+
+def _advanced(
+    iterate: _Iterate, expansion: Expansion, lasso: Lasso, columns: Ints, table: Floats
+) -> _Iterate:
+    """Take a Newton step, given the expansion about the iterate's point."""
+    goal = _solve(lasso, columns, expansion, iterate.point, iterate.alpha)
+    step, error = _safe_step(lasso, table, iterate.point, goal.coef - iterate.point)
+    point = goal.coef if error < _TOLERANCE else iterate.point + step
+    return _Iterate(point, goal.alpha, error)
 
 
 def _maximum_likelihood(lasso: Lasso, table: Floats, start: Floats) -> Floats:
     """Return the unpenalised coefficients on the sample."""
-    moments, first = lasso.moments, int(not lasso.objective.intercept)
+    moments = lasso.moments
+    first = 0 if lasso.objective.intercept else 1
     eta = table @ start + moments.offset
     point = start.copy()
     point[first:] += fit_glm(table[:, first:], moments.y, eta, moments.mass, lasso.family)[0]
@@ -185,7 +211,8 @@ def _solve(
     ordered, kept = lasso.ordered(columns)
     places = 1 + np.searchsorted(columns, ordered)
     if lasso.objective.intercept:
-        places, kept = np.append(0, places), kept + 1
+        places = np.append(0, places)
+        kept = kept + 1
     return fit_path(_Expanded(expansion, point, places, kept), lasso.moments.n, alpha, False)
 
 
@@ -195,7 +222,8 @@ def _plain_newton_step(expansion: Expansion, point: Floats, intercept: bool) -> 
     Solving for the coefficient would send it to 0, and hide that it separates the rows.
     """
     free = slice(0 if intercept else 1, None)
-    hessian, gradient = expansion.hessian.sum(axis=0), expansion.gradient.sum(axis=0)
+    hessian = expansion.hessian.sum(axis=0)
+    gradient = expansion.gradient.sum(axis=0)
     moved = point.copy()
     moved[free] += least_squares(hessian[free, free], gradient[free])
     return Fit(moved, 0.0, 0.0, 0.0, np.nan, True)
@@ -211,7 +239,9 @@ class _Expanded(FoldLassos):
     depth = deepest = 1e-5
 
     def __init__(self, expansion: Expansion, point: Floats, places: Ints, free: int) -> None:
-        self.expansion, self.point, self.places = expansion, point, places
+        self.expansion = expansion
+        self.point = point
+        self.places = places
         mass = leave_out(expansion.mass)
         hessians = leave_out(expansion.hessian)
         cross = leave_out(expansion.gradient) + hessians @ point
@@ -220,8 +250,10 @@ class _Expanded(FoldLassos):
         super().__init__(N_FOLDS + 1, len(places), free)
 
     def descend(self, alphas: Floats, which: slice, final: bool) -> Floats:
-        at, tol = self.working, EXACT if final else _PATH_TOLERANCE
-        grams, cross = self.grams[which][:, at][:, :, at], self.cross[which][:, at]
+        at = self.working
+        tol = EXACT if final else _PATH_TOLERANCE
+        grams = self.grams[which][:, at][:, :, at]
+        cross = self.cross[which][:, at]
         return self.solver.solve(grams, cross, alphas, self.coefs[which], tol)
 
     def gradients(self, coefs: Floats, which: slice) -> Floats:
@@ -233,7 +265,8 @@ class _Expanded(FoldLassos):
         return b
 
     def held_out_risk(self, coefs: Floats, relaxations: Floats) -> Floats:
-        own, deviance = self.expansion, self.expansion.deviance.sum()
+        own = self.expansion
+        deviance = self.expansion.deviance.sum()
         for f in range(N_FOLDS):
             step = self._on_table(coefs[f, :, 0]) - self.point
             deviance += step @ own.hessian[f] @ step - 2 * own.gradient[f] @ step
@@ -250,14 +283,19 @@ def _safe_step(lasso: Lasso, table: Floats, point: Floats, step: Floats) -> tupl
     for its variance v. In standard errors, that leaves at most sqrt(sum v d**4 / dispersion) / 2.
     The expansion is no guide beyond a typical |d| of 1.
     """
-    moments, family = lasso.moments, lasso.family
+    moments = lasso.moments
+    family = lasso.family
     rows = family.linearise(moments.y, table @ point + moments.offset)
-    curvature, d = moments.mass * rows.information, table @ step
-    second, fourth = curvature @ d**2, curvature @ d**4
+    curvature = moments.mass * rows.information
+    d = table @ step
+    second = curvature @ d**2
+    fourth = curvature @ d**4
     if fourth == 0:
         return step, 0.0
     dispersion = moments.mass @ rows.score**2 / curvature.sum()
-    return step / max(np.sqrt(fourth / second), 1), float(np.sqrt(fourth / dispersion) / 2)
+    typical_change = np.sqrt(fourth / second)
+    error = np.sqrt(fourth / dispersion) / 2
+    return step / max(typical_change, 1), float(error)
 
 
 def _anchor(lasso: Lasso, table: Floats, point: Floats, exact: Expansion) -> Anchor:

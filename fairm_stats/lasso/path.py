@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.lasso.solver import Solver
+from fairm_stats.lasso.solver import BREAKS, Solver
 from fairm_stats.moments.sums import Scaling
 from fairm_stats.progress import track
 
 ALL_ROWS = slice(-1, None)  # the last problem, after those of the training folds
 FEW_COLUMNS = 40  # up to here, all columns are in the working set from the start
 _STEP = 0.8  # the ratio of successive penalties
-# A column's absolute gradient, over the penalty: beyond rounding, it breaks the optimality
-# conditions above `BREAKS`; and above `_CLOSE`, it is likely to soon.
-BREAKS = 1 + 1e-9
-_CLOSE = 0.85
-_MAX_ENTRANTS = 400  # at a time, since a working set's Gram matrices grow with its square
+_CLOSE = 0.85  # a column whose absolute gradient is this share of the penalty will soon enter
+# A working set may double at a time, within these bounds: its Gram matrices grow with its square.
+_LEAST_ENTRANTS = 40
+_MAX_ENTRANTS = 400
+_LEAST_PENALTY = 1e-12  # stands for 0 where a gradient is compared with the penalty
 # Where the classes are all but separable, a faint column can matter only at penalties far below a
 # path's usual end. So the path goes on while each step lowers the held-out risk by a share
 # `_STILL_FALLING`. Separable data would go on for ever: it ends once a share `_NEXT_TO_NO_RISK` of
@@ -27,6 +27,13 @@ _STILL_FALLING = 1e-3
 _NEXT_TO_NO_RISK = 1e-3
 _DEEPEST = 1e-7
 _RELAXATIONS = np.linspace(0, 1, 5)
+_HEADROOM = 1.001  # of the first penalty, so that an inexact gradient cannot let a column in
+_TIED = 1 + 1e-9  # the ratio of risks that differ by rounding
+# A path has clearly passed its best once some steps have cost as much as so many useless
+# coefficients would, or this share of the risk in a small sample.
+_STEPS_PAST_BEST = 2
+_USELESS_COEFFICIENTS = 10
+_CLEAR_RISE = 0.02
 
 
 class Anchor(NamedTuple):
@@ -100,7 +107,7 @@ class FoldLassos(ABC):
     working : ndarray
         The columns in play, as places among the `width` that there are. The `free` ones, which
         are not penalised, come first in both.
-    coefs, pull : ndarray
+    coefs, gradient : ndarray
         The latest solutions on the working set, and there the absolute gradient of every column.
     unit, batch
         The unit of coefficients and penalties, and the number of penalties to solve at once.
@@ -108,19 +115,24 @@ class FoldLassos(ABC):
         The last penalty of a path over its first: as a rule, and if the risk is still falling.
     """
 
-    unit, batch = 1.0, 1
-    depth, deepest = 1e-3, _DEEPEST
+    unit = 1.0
+    batch = 1
+    depth = 1e-3
+    deepest = _DEEPEST
 
     def __init__(self, count: int, width: int, free: int) -> None:
-        self.width, self.solver = width, Solver(free)
-        self.working, self.coefs = np.empty(0, dtype=np.intp), np.empty((count, 0))
+        self.width = width
+        self.solver = Solver(free)
+        self.working = np.empty(0, dtype=np.intp)
+        self.coefs = np.empty((count, 0))
         self.enlarge(np.arange(free))
         self.start()
-        self.pull = self.gradients(self.coefs[:, :, None], slice(None))[:, :, 0]
-        self.largest_penalty = max(self.pull[-1, free:].max(initial=0.0), 1e-12)
+        self.gradient = self.gradients(self.coefs[:, :, None], slice(None))[:, :, 0]
+        of_penalised = self.gradient[-1, free:]
+        self.largest_penalty = max(of_penalised.max(initial=0.0), _LEAST_PENALTY)
         if width <= FEW_COLUMNS:
             # Strongest first, as in a working set, so that the data's column order plays no part.
-            self.enlarge(free + np.argsort(-self.pull[-1, free:], kind="stable"))
+            self.enlarge(free + np.argsort(-of_penalised, kind="stable"))
 
     def enlarge(self, new: Ints) -> None:
         """Add columns to the working set."""
@@ -133,20 +145,21 @@ class FoldLassos(ABC):
 
     def solve(self, alphas: Floats, which: slice = slice(None), final: bool = False) -> Floats:
         """Return the solutions, with shape (problems, working, alphas), growing the set to suit."""
-        floor = np.maximum(alphas, 1e-12)
-        new = _entrants(self.pull[which].max(axis=0) / floor[-1] * (not final), self.working)
-        if len(new):
-            self.enlarge(new)
+        penalties = np.maximum(alphas, _LEAST_PENALTY)
+        if not final:  # the last solution's gradient foretells most of the columns that will enter
+            new = _entrants(self.gradient[which].max(axis=0) / penalties[-1], self.working)
+            if len(new):
+                self.enlarge(new)
         coefs = self.descend(alphas, which, final)
         while len(self.working) < self.width:
             gradients = self.gradients(coefs, which)
-            self.pull[which] = gradients[:, :, -1]
-            pull = (gradients / floor).max(axis=2)
-            new = _entrants(pull.max(axis=0), self.working)
+            self.gradient[which] = gradients[:, :, -1]
+            ratios = (gradients / penalties).max(axis=2)
+            new = _entrants(ratios.max(axis=0), self.working)
             if not len(new):
                 break
             self.coefs[which] = coefs[:, :, 0]
-            unsettled = (np.delete(pull, self.working, axis=1) > BREAKS).any(axis=1)
+            unsettled = (np.delete(ratios, self.working, axis=1) > BREAKS).any(axis=1)
             self.enlarge(new)
             coefs = self.descend_again(coefs, unsettled, alphas, which, final)
         self.coefs[which] = coefs[:, :, -1]
@@ -175,43 +188,55 @@ class FoldLassos(ABC):
         """Describe the latest solution on all rows."""
 
 
-def fit_path(problems: FoldLassos, n: float, alpha: float | None, relax: bool) -> Fit:
+def fit_path(lassos: FoldLassos, n: float, alpha: float | None, relax: bool) -> Fit:
     """Minimise ``mean deviance / 2 + alpha * |b|_1``; with no `alpha`, choose it by the folds.
 
     With `relax` the fit is a mix of the Lasso and least squares on its support, and the mix is
     cross-validated with the penalty.
     """
-    usual_steps = _steps_to(problems.depth)
-    steps = _steps_to(problems.deepest) if alpha is None else usual_steps
-    grid = problems.largest_penalty * _STEP ** np.arange(steps)
-    grid[0] *= 1.001  # so that an inexact gradient cannot let a column in
-    if alpha is not None:
-        goal = alpha / problems.unit
-        grid = np.append(grid[grid > goal][::2], goal) if alpha > 0 else np.zeros(1)
-    elif problems.solver.free == problems.width:
-        grid = np.zeros(1)
+    grid = _penalties(lassos, alpha)
     relaxations = _RELAXATIONS if relax else _RELAXATIONS[:1]
-
     risks = np.empty((0, len(relaxations)))
-    starts: list[Floats] = []
-    for first in track(range(0, len(grid), problems.batch), "Lasso path"):
-        coefs = problems.solve(grid[first : first + problems.batch])
-        risks = np.vstack([risks, problems.held_out_risk(coefs, relaxations)])
-        starts.extend(coefs[-1].T)
-        if alpha is None and _has_turned_up(risks[:, 0], n):
+    on_all_rows: list[Floats] = []
+    for first in track(range(0, len(grid), lassos.batch), "Lasso path"):
+        coefs = lassos.solve(grid[first : first + lassos.batch])
+        risks = np.vstack([risks, lassos.held_out_risk(coefs, relaxations)])
+        on_all_rows.extend(coefs[-1].T)
+        if alpha is None and _has_ended(risks[:, 0], n, lassos.depth):
             break
-        if alpha is None and len(risks) >= usual_steps and not _is_still_falling(risks[:, 0]):
-            break
-    step, mix = len(grid) - 1, 0
+
     if alpha is None:
         # The relaxed risk is flat while the support stays the same: ties go to the first.
-        step, mix = divmod(int(np.argmax(risks <= risks.min() * (1 + 1e-9))), len(relaxations))
+        step, mix = divmod(int(np.argmax(risks <= _TIED * risks.min())), len(relaxations))
+        alpha = grid[step] * lassos.unit
+    else:
+        step, mix = len(grid) - 1, 0
+    # Solve precisely from the path's solution, whose working set may have been smaller.
+    start = on_all_rows[step]
+    lassos.coefs[-1] = 0
+    lassos.coefs[-1, : len(start)] = start
+    lassos.solve(grid[step : step + 1], ALL_ROWS, final=True)
+    return lassos.fit(alpha, relaxations[mix], risks[step, mix])
 
-    problems.coefs[-1] = 0
-    problems.coefs[-1, : len(starts[step])] = starts[step]
-    problems.solve(grid[step : step + 1], ALL_ROWS, final=True)
-    chosen = grid[step] * problems.unit if alpha is None else alpha
-    return problems.fit(chosen, relaxations[mix], risks[step, mix])
+
+def _penalties(lassos: FoldLassos, alpha: float | None) -> Floats:
+    """Return the path's penalties. To reach a given `alpha`, every other one is enough."""
+    if alpha == 0 or (alpha is None and lassos.solver.free == lassos.width):
+        return np.zeros(1)
+    count = _steps_to(lassos.deepest if alpha is None else lassos.depth)
+    grid = lassos.largest_penalty * _STEP ** np.arange(count)
+    grid[0] *= _HEADROOM
+    if alpha is None:
+        return grid
+    goal = alpha / lassos.unit
+    return np.append(grid[grid > goal][::2], goal)
+
+
+def _has_ended(risks: Floats, n: float, depth: float) -> bool:
+    """Say whether a path's cross-validated risks give no reason to go on."""
+    if _has_turned_up(risks, n):
+        return True
+    return len(risks) >= _steps_to(depth) and not _is_still_falling(risks)
 
 
 def _steps_to(depth: float) -> int:
@@ -225,22 +250,22 @@ def _is_still_falling(risks: Floats) -> bool:
 
 
 def _has_turned_up(risks: Floats, n: float) -> bool:
-    """Say whether the cross-validated risk along a path has clearly passed its minimum.
-
-    Clearly means by as much as ten useless coefficients would cost, or 2% in a small sample.
-    """
+    """Say whether the risk has clearly passed its minimum. A useless coefficient costs 1 / n."""
     best = int(np.argmin(risks))
-    return len(risks) - best > 2 and risks[-1] > (1 + min(10 / n, 0.02)) * risks[best]
+    rise = min(_USELESS_COEFFICIENTS / n, _CLEAR_RISE)
+    return len(risks) - 1 - best >= _STEPS_PAST_BEST and risks[-1] > (1 + rise) * risks[best]
 
 
-def _entrants(pull: Floats, working: Ints) -> Ints:
-    """Return the columns to add to a working set.
+def _entrants(ratios: Floats, working: Ints) -> Ints:
+    """Return the columns to add to a working set, from their absolute gradients over the penalty.
 
-    `pull` is each column's absolute gradient over the penalty. If any outside the set breaks the
-    optimality conditions, the strongest such columns enter, along with those close to it.
+    If any outside the set breaks the optimality conditions, the strongest such columns enter, along
+    with those close to it.
     """
-    pull = pull.copy()
-    pull[working] = 0
-    outside = np.flatnonzero(pull > (_CLOSE if pull.max(initial=0.0) > BREAKS else np.inf))
-    most = min(max(40, len(working)), _MAX_ENTRANTS)
-    return outside[np.argsort(-pull[outside], kind="stable")][:most]
+    ratios = ratios.copy()
+    ratios[working] = 0
+    if ratios.max(initial=0.0) <= BREAKS:
+        return np.empty(0, dtype=np.intp)
+    close = np.flatnonzero(ratios > _CLOSE)
+    most = min(max(len(working), _LEAST_ENTRANTS), _MAX_ENTRANTS)
+    return close[np.argsort(-ratios[close], kind="stable")][:most]

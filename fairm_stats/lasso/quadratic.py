@@ -3,8 +3,8 @@
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.lasso.path import BREAKS, FEW_COLUMNS, Fit, FoldLassos
-from fairm_stats.lasso.solver import EXACT
+from fairm_stats.lasso.path import FEW_COLUMNS, Fit, FoldLassos
+from fairm_stats.lasso.solver import BREAKS, EXACT
 from fairm_stats.moments.folds import N_FOLDS
 from fairm_stats.moments.moments import FOLD_GRAMS_KEPT_UP_TO, Moments, leave_out
 from fairm_stats.moments.sums import Y
@@ -19,6 +19,11 @@ _SOLVED_TOGETHER = 100
 # most `_MOST_TAKEN` more than twice as many as it has.
 _NEAR = 0.7
 _MOST_TAKEN = 30
+# Penalties for each call of the solver. With few columns a call costs more than a whole path does.
+_WHOLE_PATH = 100
+_BATCH = 2
+_LEAST_SIZE = 1e-12  # of a training set that is empty, whose sums are all 0
+_LEAST_RISK = 1e-14  # below this, risks from moments are rounding, and can be negative
 
 
 class Quadratic(FoldLassos):
@@ -27,10 +32,11 @@ class Quadratic(FoldLassos):
     depth = deepest = 1e-4
 
     def __init__(self, moments: Moments, columns: Ints, free: int, intercept: bool) -> None:
-        self.moments, self.columns = moments, columns
+        self.moments = moments
+        self.columns = columns
         self.unit = float(np.sqrt(moments.scaling.variance[-1]))
-        self.batch = 100 if len(columns) <= FEW_COLUMNS else 2
-        self.sizes = np.maximum(leave_out(moments.fold_sizes), 1e-12)
+        self.batch = _WHOLE_PATH if len(columns) <= FEW_COLUMNS else _BATCH
+        self.sizes = np.maximum(leave_out(moments.fold_sizes), _LEAST_SIZE)
         self.means = leave_out(moments.fold_sums) / self.sizes[:, None]
         # The point that each fit passes through: its training means, or the data's own zero.
         zero = np.append(-moments.scaling.mean / moments.scaling.scale, 0.0)
@@ -52,14 +58,17 @@ class Quadratic(FoldLassos):
         self.whole = self.held_out.sum(axis=0)
 
     def _gram_rows(self, f: int, at: Ints) -> Floats:
-        """Return problem f's mean products about its pivot, of the places `at` with all `index`."""
+        """Return problem f's mean products about its pivot c, of the places `at` with all `index`.
+
+        With m for its means, E (z - c)(z - c)' = E z z' - m m' + (m - c)(m - c)'.
+        """
         rows = self.whole[at]
         if f < N_FOLDS:
             rows -= self.held_out[f, at]
         rows /= self.sizes[f]
         mean = self.means[f, self.index]
         gap = mean - self.pivots[f, self.index]
-        rows += np.array([gap[at], -mean[at]]).T @ np.array([gap, mean])
+        rows += np.array([-mean[at], gap[at]]).T @ np.array([mean, gap])  # both outer products
         return rows
 
     def _one_at_a_time(self, alphas: Floats) -> bool:
@@ -89,36 +98,41 @@ class Quadratic(FoldLassos):
         return extended
 
     def _descend_alone(self, f: int, alphas: Floats, tol: float) -> Floats:
-        """Solve problem f on the columns that it uses or nearly does, until no other is wanted."""
+        """Solve problem f on the columns that it uses or nearly does, until no other is wanted.
+
+        `ratios` are the absolute gradients, ``cross - gram @ b``, over the penalty.
+        """
         start = self.coefs[f]
         live = start != 0
         live[: max(self.solver.free, 1)] = True  # the solver needs a column
         at = np.flatnonzero(live)
         rows = self._gram_rows(f, np.append(at, -1))[:, :-1]
         cross = rows[-1]
-        pull = np.abs(cross - start[at] @ rows[:-1]) / alphas[-1]
+        ratios = np.abs(cross - start[at] @ rows[:-1]) / alphas[-1]
         coefs = np.zeros((len(start), len(alphas)))
         while True:
-            near = np.flatnonzero(~live & (pull > _NEAR))
-            live[near[np.argsort(-pull[near], kind="stable")][: _MOST_TAKEN + 2 * len(at)]] = True
+            near = np.flatnonzero(~live & (ratios > _NEAR))
+            nearest = near[np.argsort(-ratios[near], kind="stable")]
+            live[nearest[: _MOST_TAKEN + 2 * len(at)]] = True
             at = np.flatnonzero(live)
             rows = self._gram_rows(f, at)[:, :-1]
             gram = rows.take(at, axis=1)
             coefs[at] = self.solver.solve(
                 gram[None], cross[None, at], alphas, start[None, at], tol
             )[0]
-            pull = (np.abs(cross - coefs[at].T @ rows) / alphas[:, None]).max(axis=0)
-            if not (pull[~live] > BREAKS).any():
+            ratios = (np.abs(cross - coefs[at].T @ rows) / alphas[:, None]).max(axis=0)
+            if not (ratios[~live] > BREAKS).any():
                 return coefs
             start = coefs[:, 0].copy()
 
     def gradients(self, coefs: Floats, which: slice) -> Floats:
-        """Return the absolute covariance of each column with the residuals."""
+        """Return the absolute mean product of each column with the residuals, as `_gram_rows`."""
         v = _residual_weights(np.broadcast_to(coefs, (N_FOLDS + 1, *coefs.shape[1:])))
         products = self.moments.training_products(self.index, v)[:, self.columns]
         products /= self.sizes[:, None, None]
-        for sign, centre in ((-1, self.means), (1, self.means - self.pivots)):
-            products += sign * centre[:, self.columns, None] * (centre[:, None, self.index] @ v)
+        gaps = self.means - self.pivots
+        products -= self.means[:, self.columns, None] * (self.means[:, None, self.index] @ v)
+        products += gaps[:, self.columns, None] * (gaps[:, None, self.index] @ v)
         return np.abs(products[which])
 
     def _refits(self, f: int, coefs: Floats) -> Floats:
@@ -128,14 +142,18 @@ class Quadratic(FoldLassos):
         changed = np.r_[True, (used[:, 1:] != used[:, :-1]).any(axis=0)]
         at = np.flatnonzero(used.any(axis=1))
         rows = self._gram_rows(f, at)
-        gram, cross = rows[:, at], rows[:, -1]
+        gram = rows[:, at]
+        cross = rows[:, -1]
         distinct = [on_support(gram, cross, np.flatnonzero(s)) for s in used[at].T[changed]]
         refits = np.zeros(coefs.shape)
         refits[at] = np.array(distinct)[np.cumsum(changed) - 1].T
         return refits
 
     def held_out_risk(self, coefs: Floats, relaxations: Floats) -> Floats:
-        """Return the mean squared error, from each fold's own moments."""
+        """Return the mean squared error, from each fold's own moments.
+
+        A residual is z v - level, so their squares sum to v' Z'Z v - 2 level sum(z v) + n level**2.
+        """
         total = np.zeros(coefs.shape[2] * len(relaxations))
         for f in range(N_FOLDS):
             lasso = coefs[f][:, :, None]
@@ -147,7 +165,7 @@ class Quadratic(FoldLassos):
             total += ((self.held_out[f, used] @ v) * v[used]).sum(axis=0)
             total -= 2 * level * (self.moments.fold_sums[f, self.index] @ v)
             total += self.moments.fold_sizes[f] * level**2
-        return np.maximum(total / self.moments.n, 1e-14).reshape(-1, len(relaxations))
+        return np.maximum(total / self.moments.n, _LEAST_RISK).reshape(-1, len(relaxations))
 
     def fit(self, alpha: float, relaxation: float, risk: float) -> Fit:
         """Relax the solution, and restore the response's units."""

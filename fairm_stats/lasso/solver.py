@@ -13,11 +13,20 @@ from fairm_stats.numerics.linalg import ROUNDING, cholesky, least_squares
 
 EXACT = 1e-12  # the duality gap of a final fit
 _ACCEPTABLE = 1e-9
+# Above this, a column's absolute gradient over the penalty breaks the optimality conditions by more
+# than rounding.
+BREAKS = 1 + 1e-9
 # At each penalty but a call's first, celer starts from the columns in use, which may be one, and
 # doubles their number in each iteration. So few iterations would end before all were in play.
 _MAX_ITERATIONS = 10
-_MAX_SWEEPS = 60  # in each iteration; fewer for many columns, where an active set is cheaper
+# Sweeps in each iteration: as many as update so many coefficients of a problem, within bounds. With
+# many columns, an active set is cheaper than more sweeps.
+_UPDATES = 2_000
+_FEWEST_SWEEPS = 10
+_MAX_SWEEPS = 60
+_LEAST_SCALE = 1e-3  # gives a ridge to Gram matrices that are all 0
 _MAX_EXCHANGES = 2_000
+_FEWEST_ENTRANTS = 5  # to an active set, which may also grow by half
 
 
 @dataclass
@@ -62,28 +71,34 @@ class Solver:
             plain = np.array([*map(least_squares, grams, cross)])
             return np.repeat(plain[:, :, None], len(alphas), axis=2)
         scale = np.abs(np.einsum("fjj->fj", grams)[:, k:])
-        ridge = ROUNDING * (scale + np.median(scale) + 1e-3)
+        ridge = ROUNDING * (scale + np.median(scale) + _LEAST_SCALE)
         if not k:
             return self._penalised(grams.copy(), cross, ridge, alphas, start, tol)
-        # Regress the free columns out, and recover their coefficients afterwards.
+        # Frisch, Waugh and Lovell: regress the other columns and, last, y on the free columns.
         both = np.concatenate([grams[:, :k, k:], cross[:, :k, None]], axis=2)
-        loadings = np.array([*map(least_squares, grams[:, :k, :k], both)])
-        spanned = grams[:, k:, :k] @ loadings
-        rest = grams[:, k:, k:] - spanned[:, :, :-1], cross[:, k:] - spanned[:, :, -1]
-        b = self._penalised(*rest, ridge, alphas, start[:, k:], tol)
-        return np.concatenate([loadings[:, :, -1:] - loadings[:, :, :-1] @ b, b], axis=1)
+        slopes = np.array([*map(least_squares, grams[:, :k, :k], both)])
+        explained = grams[:, k:, :k] @ slopes
+        grams_left = grams[:, k:, k:] - explained[:, :, :-1]
+        cross_left = cross[:, k:] - explained[:, :, -1]
+        penalised = self._penalised(grams_left, cross_left, ridge, alphas, start[:, k:], tol)
+        free = slopes[:, :, -1:] - slopes[:, :, :-1] @ penalised
+        return np.concatenate([free, penalised], axis=1)
 
     def _penalised(
         self, grams: Floats, cross: Floats, ridge: Floats, alphas: Floats, start: Floats, tol: float
     ) -> Floats:
+        """Try celer, and then an active set at each penalty where its duality gap is too large."""
         np.einsum("fjj->fj", grams)[:] += ridge
         if cross.shape[1] == 1:  # Algorithm 1 can have p such paths, and they have a closed form
             return np.sign(cross[:, None]) * np.maximum(np.abs(cross[:, None]) - alphas, 0) / grams
-        coefs, gaps = np.zeros((*cross.shape, len(alphas))), np.full(len(alphas), np.inf)
-        if not self.stalled:
+        if self.stalled:
+            coefs = np.zeros((*cross.shape, len(alphas)))
+            gaps = np.full(len(alphas), np.inf)
+        else:
             coefs, gaps = _celer(grams, cross, alphas, start, tol)
         for i in np.flatnonzero(gaps > 2 * tol):
-            for f, b in enumerate(coefs[:, :, i - 1] if i else start):
+            previous = coefs[:, :, i - 1] if i else start
+            for f, b in enumerate(previous):
                 coefs[f, :, i] = _active_set(grams[f], cross[f], alphas[i], b)
         self.stalled = bool(gaps[-1] > 2 * tol)
         if tol <= EXACT:
@@ -98,7 +113,9 @@ def _celer(
 ) -> tuple[Floats, Floats]:
     """Run celer once for all problems and penalties; also return the relative duality gaps.
 
-    Its design has square roots of the Gram matrices along its diagonal, so the problems separate.
+    With gram = L L' and L t = cross, ``b' gram b / 2 - cross' b`` is ``|t - L' b|**2 / 2`` but for
+    a constant. So celer's design has each L' along its diagonal, and the problems separate. Its
+    target is scaled to length 1, and its loss is a mean over the design's ``count * m`` rows.
     """
     from celer import celer_path  # slow to import, and `predict` does not need it
 
@@ -121,14 +138,15 @@ def _celer(
             tol=tol,
             p0=count * m,
             max_iter=_MAX_ITERATIONS,
-            max_epochs=1 + min(_MAX_SWEEPS, max(10, 2_000 // m)),
+            max_epochs=1 + min(max(_UPDATES // m, _FEWEST_SWEEPS), _MAX_SWEEPS),
         )
     return size * coefs.reshape(count, m, -1), gaps * count * m
 
 
 def _along_diagonal(roots: list[Floats]) -> Floats | sparse.csc_matrix:
     """Return the block-diagonal matrix of the transposes of some lower triangles."""
-    count, m = len(roots), len(roots[0])
+    count = len(roots)
+    m = len(roots[0])
     if count == 1:  # celer sweeps a dense matrix several times as fast
         return roots[0].T
     filled = np.tri(m, dtype=bool)
@@ -141,8 +159,12 @@ def _along_diagonal(roots: list[Floats]) -> Floats | sparse.csc_matrix:
 
 
 def _active_set(gram: Floats, cross: Floats, alpha: float, start: Floats) -> Floats:
-    """Solve exactly: optimise for the present signs, and let in columns that break optimality."""
-    b, signs = start.copy(), np.sign(start)
+    """Solve exactly: optimise for the present signs, and let in columns that break optimality.
+
+    With the signs s of the columns in use fixed, the optimum solves ``gram @ b = cross - alpha s``.
+    """
+    b = start.copy()
+    signs = np.sign(start)
     for _ in range(_MAX_EXCHANGES):
         at = np.flatnonzero(signs)
         block = gram[at]
@@ -157,10 +179,10 @@ def _active_set(gram: Floats, cross: Floats, alpha: float, start: Floats) -> Flo
             b[leaving] = signs[leaving] = 0
             continue
         b[at] = goal
-        pull = (cross - goal @ block) * (signs == 0)
-        new = np.flatnonzero(np.abs(pull) > alpha * (1 + 1e-9))
+        gradient = cross - goal @ block
+        new = np.flatnonzero((signs == 0) & (np.abs(gradient) > BREAKS * alpha))
         if not len(new):
             break
-        new = new[np.argsort(-np.abs(pull[new]))[: 5 + len(at) // 2]]
-        signs[new] = np.sign(pull[new])
+        new = new[np.argsort(-np.abs(gradient[new]))[: _FEWEST_ENTRANTS + len(at) // 2]]
+        signs[new] = np.sign(gradient[new])
     return b

@@ -9,7 +9,7 @@ from fairm_stats.numerics.ratio import ratio_or_zero
 N_FOLDS = 5
 _CELLS = 500_000  # standardised at a time
 _ROUNDING = 1e-9
-_COPY_ODDS = 10
+_COPY_ODDS = 10  # the odds ratio of an equal response, for equal predictors, that marks copies
 
 
 def folds_by_position(position: Ints, seed: int) -> Ints:
@@ -64,7 +64,7 @@ def _oriented(sample: Sample) -> Floats:
     y = _standardised(sample.y[:, None])[:, 0]
     lean = np.mean(y * y * y)
     if abs(lean) < _ROUNDING:  # as with two classes of one size
-        lean = np.mean(y * _scores(sample, 0 * y)[0])
+        lean = np.mean(y * _scores(sample, np.zeros(len(y)))[0])
     return -y if lean < -_ROUNDING else y
 
 
@@ -80,7 +80,8 @@ def _scores(sample: Sample, y: Floats) -> Floats:
     step = max(_CELLS // len(y), 1)
     blocks = [sample.X[:, j : j + step] for j in range(0, sample.X.shape[1], step)]
     blocks += [values[:, None] for values in (sample.weights, sample.offset) if values is not None]
-    scores, rng = np.zeros((2, len(y))), np.random.default_rng(0)
+    scores = np.zeros((2, len(y)))
+    rng = np.random.default_rng(0)
     for z in map(_standardised, blocks):
         scores[0] += z @ (y @ z / len(y)) + np.einsum("ij,ij->i", z, z)
         scores[1] += z @ rng.normal(size=z.shape[1])
@@ -104,7 +105,17 @@ def _are_copies(ranks: Ints, by_x: Ints, by_y: Ints) -> bool:
 
     Among copies, rows with equal predictors agree in the response far more often than others do.
     """
-    n, counts = len(ranks), [np.bincount(r) for r in (ranks, by_x, by_y)]
-    both, x, y = (float(c @ (c - 1)) for c in counts)
-    likelier = both * (n * (n - 1) - y) > _COPY_ODDS * (x - both) * y
-    return likelier and counts[0].max() <= n / (2 * N_FOLDS)
+    n = len(ranks)
+    # Count ordered pairs of rows, by what is equal in them.
+    both = _equal_pairs(ranks)
+    x_only = _equal_pairs(by_x) - both
+    same_y = _equal_pairs(by_y)
+    other_y = n * (n - 1) - same_y
+    likelier = both * other_y > _COPY_ODDS * x_only * same_y
+    fit_in_a_fold = np.bincount(ranks).max() <= n / (2 * N_FOLDS)
+    return likelier and fit_in_a_fold
+
+
+def _equal_pairs(ranks: Ints) -> float:
+    counts = np.bincount(ranks)
+    return float(counts @ (counts - 1))

@@ -67,7 +67,9 @@ class Moments(ABC):
     def __init__(
         self, sample: Sample, fold: Ints, order: Ints | slice, needs_robust_variances: bool
     ) -> None:
-        self.env, self.fold, self.y = sample.env[order], fold[order], sample.y[order]
+        self.env = sample.env[order]
+        self.fold = fold[order]
+        self.y = sample.y[order]
         self.offset = np.zeros(len(self.y)) if sample.offset is None else sample.offset[order]
         self.weights = None if sample.weights is None else sample.weights[order]
         self.cluster = None if sample.cluster is None else sample.cluster[order]
@@ -80,7 +82,8 @@ class Moments(ABC):
         if not self.sampled:
             return self
         drawn = copy(self)
-        drawn.copies, drawn.needs_robust_variances = np.ones(len(self.y)), True
+        drawn.copies = np.ones(len(self.y))
+        drawn.needs_robust_variances = True
         return drawn
 
     @cached_property
@@ -123,7 +126,9 @@ class Moments(ABC):
 
     def origin(self, columns: Ints, intercept: bool) -> Floats:
         """Return where a fit is anchored: the pooled means or, with no intercept, the data's 0."""
-        return -(self.scaling.mean / self.scaling.scale)[columns] * (not intercept)
+        if intercept:
+            return np.zeros(len(columns))
+        return -(self.scaling.mean / self.scaling.scale)[columns]
 
     def env_means(self, a: Ints) -> Floats:
         """Return each environment's means of columns `a`."""
@@ -170,7 +175,9 @@ class Moments(ABC):
 
 def from_rows(sample: Sample, fold: Ints, needs_robust_variances: bool = False) -> Moments:
     """Return the moments of a sample's design columns, indicators and response."""
-    blocks, env, n_envs = sample.blocks, sample.env, int(sample.env.max()) + 1
+    blocks = sample.blocks
+    env = sample.env
+    n_envs = int(sample.env.max()) + 1
     width = sum(block.shape[1] for block in blocks)
     if sample.weights is not None or len(env) < (n_envs + N_FOLDS) * width:
         return _RowMoments(sample, fold, needs_robust_variances)
@@ -191,11 +198,13 @@ class _RowMoments(Moments):
     """Moments computed on demand from a standardised table that is sorted by environment."""
 
     def __init__(self, sample: Sample, fold: Ints, needs_robust_variances: bool) -> None:
-        n, width = len(fold), sum(block.shape[1] for block in sample.blocks)
+        n = len(fold)
+        width = sum(block.shape[1] for block in sample.blocks)
         check_memory(16 * n * width, f"Standardising {n:,} rows by {width:,} columns")
         order = np.argsort(sample.env, kind="stable")
         super().__init__(sample, fold, order, needs_robust_variances)
-        counts, table = np.bincount(self.env), join(sample.blocks, order)
+        counts = np.bincount(self.env)
+        table = join(sample.blocks, order)
         self.scaling = Scaling.of(table, self.env, len(counts), self.weights)
         self._z = z = self.scaling.standardise(table, self.env)
         del table
@@ -248,7 +257,8 @@ class _RowMoments(Moments):
     def product_sums(self, j: int, b: Ints) -> tuple[Floats, Floats]:
         u = self.rows(b)
         u *= self._z[:, j, None]
-        weighted, starts = self._weighted(u), [s.start for s in self._slices]
+        weighted = self._weighted(u)
+        starts = [s.start for s in self._slices]
         return np.add.reduceat(weighted, starts), np.einsum("ij,ij->j", weighted, u)
 
     @cached_property
@@ -280,11 +290,14 @@ class _SummedMoments(Moments):
         self, scaling: Scaling, sums: Sums, sample: Sample, fold: Ints, needs_robust_variances: bool
     ) -> None:
         super().__init__(sample, fold, slice(None), needs_robust_variances)
-        self.scaling, self._sums, self._blocks = scaling, sums, sample.blocks
+        self.scaling = scaling
+        self._sums = sums
+        self._blocks = sample.blocks
         self.env_sums = sums.env_sums
         self.env_squares = np.einsum("ejj->ej", sums.env_grams)
         self.fourth_powers = np.diag(sums.square_gram)
-        self.fold_sizes, self.fold_sums = sums.fold_sizes, sums.fold_sums
+        self.fold_sizes = sums.fold_sizes
+        self.fold_sums = sums.fold_sums
 
     def rows(self, a: Ints, at: Ints | slice = slice(None)) -> Floats:
         z = np.empty((len(self.env[at]), len(a)), order="F")

@@ -112,7 +112,8 @@ def partitioned_moments(
         [summed([task[0] for task in tasks]), [task[1] for task in tasks]], "cross-products"
     )
     samples, folds = zip(*drawn, strict=True)
-    sample, fold = _stacked(samples), np.concatenate(folds)
+    sample = _stacked(samples)
+    fold = np.concatenate(folds)
     if share >= 1:
         sample = replace(sample, copies=None)
     return [

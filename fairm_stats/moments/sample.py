@@ -74,8 +74,10 @@ class Sample:
         return eta if self.offset is None else eta + self.offset
 
     def effective(self, by_env: bool) -> "Sample":
-        """Scale the weights to sum to Kish's effective size, overall or in each environment."""
+        """Scale the weights to sum to Kish's sum(w)**2 / sum(w**2), overall or by environment."""
         if self.weights is None or np.ptp(self.weights) == 0:
             return replace(self, weights=None)
-        w, group = self.row_weights, self.env * by_env
-        return replace(self, weights=w * (np.bincount(group, w) / np.bincount(group, w * w))[group])
+        w = self.row_weights
+        group = self.env if by_env else np.zeros_like(self.env)
+        factors = np.bincount(group, w) / np.bincount(group, w * w)
+        return replace(self, weights=w * factors[group])

@@ -80,7 +80,8 @@ def group_grams(z: Floats, group: Ints, n_groups: int) -> Floats:
 def group_scatters(z: Floats, group: Ints, weights: Floats) -> Iterator[Floats]:
     """Yield each group's weighted products about its own means."""
     for _, rows in group_rows(group):
-        part, own = _take(z, rows), weights[rows]
+        part = _take(z, rows)
+        own = weights[rows]
         part = (part - own @ part / own.sum()) * np.sqrt(own[:, None])
         yield part.T @ part
 
@@ -183,13 +184,17 @@ class Sums:
     def of(cls, z: Floats, env: Ints, fold: Ints, n_envs: int, weights: Floats | None) -> "Sums":
         """Summarise one chunk."""
         width = z.shape[1]
-        env_sums, env_grams = np.zeros((n_envs, width)), np.zeros((n_envs, width, width))
-        fold_sums, fold_grams = np.zeros((N_FOLDS, width)), np.zeros((N_FOLDS, width, width))
+        env_sums = np.zeros((n_envs, width))
+        env_grams = np.zeros((n_envs, width, width))
+        fold_sums = np.zeros((N_FOLDS, width))
+        fold_grams = np.zeros((N_FOLDS, width, width))
         # One product for each environment and fold serves both.
         for cell, rows in group_rows(env * N_FOLDS + fold):
-            (e, f), part = divmod(cell, N_FOLDS), _take(z, rows)
+            e, f = divmod(cell, N_FOLDS)
+            part = _take(z, rows)
             weighted = part if weights is None else part * weights[rows, None]
-            total, gram = weighted.sum(axis=0), weighted.T @ part
+            total = weighted.sum(axis=0)
+            gram = weighted.T @ part
             env_sums[e] += total
             env_grams[e] += gram
             fold_sums[f] += total
