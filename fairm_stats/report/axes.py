@@ -10,7 +10,11 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-BLUE, RED, AMBER, GREEN, GREY = "#0072B2", "#D55E00", "#E69F00", "#009E73", "#999999"
+BLUE = "#0072B2"
+RED = "#D55E00"
+AMBER = "#E69F00"
+GREEN = "#009E73"
+GREY = "#999999"
 MAX_TICKS = 50
 
 

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_ROOMY_ROWS = 30  # beyond these the figure stops growing, and the names get smaller
+_NAMED_OF_MANY = 22
+
 
 def forest(
     values: pd.Series,
@@ -28,62 +31,25 @@ def forest(
     ax: Axes | None,
 ) -> Figure:
     """Plot each environment's score and `limits`, lowest first, above their summary."""
-    count, order = len(values), np.argsort(values.to_numpy(), kind="stable")
-    ax, many = new_axes(ax, max(3.2, 1.8 + 0.2 * min(count, 30))), count > MAX_TICKS
-    places, gap = np.arange(count), max(1, count / 25)
-    ax.hlines(
-        places,
-        *limits[:, order],
-        color=BLUE,
-        linewidth=0.4 if many else 1.2,
-        alpha=0.4 if many else 1,
+    count = len(values)
+    order = np.argsort(values.to_numpy(), kind="stable")
+    ax = new_axes(ax, max(3.2, 1.8 + 0.2 * min(count, _ROOMY_ROWS)))
+    _draw_environments(
+        ax, values.iloc[order], limits[:, order], None if pooled is None else pooled.iloc[order]
     )
-    ax.plot(
-        values.iloc[order],
-        places,
-        "s",
-        color=BLUE,
-        markersize=2 if many else 4,
-        label="left out, 95% interval",
-    )
-    if pooled is not None:
-        ax.plot(
-            pooled.iloc[order],
-            places,
-            "x",
-            color=GREY,
-            markersize=2 if many else 5,
-            zorder=1.5,  # behind the fit's own
-            label="pooled Lasso",
-        )
+    gap = max(1, count / 25)  # between the summary's rows, in rows of the environments
     below = count - 1 + gap * np.array([1.5, 2.5])
-    corners = overall[["ci_lower", "estimate", "ci_upper", "estimate"]]
-    ax.fill(
-        corners,
-        below[0] + gap * np.array([0, 0.35, 0, -0.35]),
-        color=RED,
-        label="average, 95% interval",
-    )
-    ax.plot(
-        overall[["pi_lower", "pi_upper"]],
-        below[[1, 1]],
-        color=RED,
-        linewidth=2.5,
-        label="95% prediction interval",
-    )
+    _draw_summary(ax, overall, below, gap)
     if ideal is not None:
-        ax.axvline(
-            ideal,
-            color="black",
-            linewidth=1,
-            linestyle="--",
-            label="ideal" if "less" not in label else "equal",
-        )
-    named = np.unique(np.linspace(0, count - 1, 22).round().astype(int)) if many else places
+        name = "equal" if "less" in label else "ideal"
+        ax.axvline(ideal, color="black", linewidth=1, linestyle="--", label=name)
+
+    named = np.arange(count)
+    if count > MAX_TICKS:
+        named = np.unique(np.linspace(0, count - 1, _NAMED_OF_MANY).round().astype(int))
     names = [shorten(name) for name in values.index[order[named]]]
-    ax.set_yticks(
-        [*named, *below], [*names, "average", "next one"], fontsize=9 if len(names) <= 30 else 7
-    )
+    fontsize = 9 if len(names) <= _ROOMY_ROWS else 7
+    ax.set_yticks([*named, *below], [*names, "average", "next one"], fontsize=fontsize)
     ax.set(
         xlabel=label,
         ylabel=shorten(values.index.name),
@@ -91,3 +57,29 @@ def forest(
         title=f"Each of {count:,} environments when left out",
     )
     return finish(ax)
+
+
+def _draw_environments(
+    ax: Axes, values: pd.Series, limits: Floats, pooled: pd.Series | None
+) -> None:
+    """Draw a row for each environment; fainter and finer if there are many."""
+    places = np.arange(len(values))
+    many = len(values) > MAX_TICKS
+    ax.hlines(places, *limits, color=BLUE, linewidth=0.4 if many else 1.2, alpha=0.4 if many else 1)
+    size = 2 if many else 4
+    ax.plot(values, places, "s", color=BLUE, markersize=size, label="left out, 95% interval")
+    if pooled is not None:
+        size = 2 if many else 5
+        behind = 1.5  # the fit's own marks
+        ax.plot(
+            pooled, places, "x", color=GREY, markersize=size, zorder=behind, label="pooled Lasso"
+        )
+
+
+def _draw_summary(ax: Axes, overall: pd.Series, places: Floats, gap: float) -> None:
+    """Draw the average as a diamond, and the prediction interval as a bar, at two `places`."""
+    across = overall[["ci_lower", "estimate", "ci_upper", "estimate"]]
+    down = places[0] + gap * np.array([0, 0.35, 0, -0.35])
+    ax.fill(across, down, color=RED, label="average, 95% interval")
+    ends = overall[["pi_lower", "pi_upper"]]
+    ax.plot(ends, places[[1, 1]], color=RED, linewidth=2.5, label="95% prediction interval")

@@ -45,7 +45,8 @@ def screening(table: pd.DataFrame, selected: Sequence[str], ax: Axes | None) -> 
     """Plot the statistics of `FAIRMResults.screening` over their thresholds."""
     ax = new_axes(ax)
     ratio = (table["statistic"] / table["threshold"].clip(lower=1e-12)).clip(lower=0).to_numpy()
-    status, used = table["status"].to_numpy(), table.index.isin(selected)
+    status = table["status"].to_numpy()
+    used = table.index.isin(selected)
     size = 30 if len(table) <= MAX_TICKS else 14
     for label, rows, colour, marker in (
         ("invariant, unused", (status == "invariant") & ~used, GREY, "."),
@@ -92,14 +93,16 @@ def moments(
     """Plot one of `MOMENTS` of the column `x` in each environment, with weights and clusters."""
     if moment not in MOMENTS:
         raise ValueError(f"moment must be one of {', '.join(map(repr, MOMENTS))}, not {moment!r}.")
-    ax, env = new_axes(ax), rows.env
+    ax = new_axes(ax)
+    env = rows.env
     sizes = np.bincount(env)
     shares = rows.row_weights / np.bincount(env, rows.row_weights)[env]
 
     def mean(values: Floats) -> Floats:
         return np.bincount(env, shares * values)
 
-    u, other = x, rows.y if moment == "link" else x
+    u = x
+    other = rows.y if moment == "link" else x
     if moment != "mean":
         spare = np.where(sizes > 1, 1 - mean(shares), np.nan)
         u = (x - mean(x)[env]) * (other - mean(other)[env]) / spare[env]
@@ -126,16 +129,16 @@ def moments(
 def environments(scores: pd.DataFrame, training: bool, ax: Axes | None) -> Figure:
     """Plot the risks in a table from `evaluate`, and the part of each that is bias."""
     ax = new_axes(ax)
-    pooled, count = np.average(scores["risk"], weights=scores["n"]), len(scores)
-    title = "Risk by environment" + " (training rows)" * training
+    pooled = np.average(scores["risk"], weights=scores["n"])
+    count = len(scores)
+    title = "Risk by environment (training rows)" if training else "Risk by environment"
     if count > MAX_TICKS:  # thinner bars would vanish
         median = scores["risk"].median()
         ax.axhline(median, color=GREY, linewidth=1, label=f"median of all {count:,}")
-        scores, title = (
-            scores.nlargest(_MAX_ROWS, "risk"),
-            f"{title}: the worst {_MAX_ROWS} of {count:,}",
-        )
-    places, bias = np.arange(len(scores)), scores["bias"] ** 2
+        scores = scores.nlargest(_MAX_ROWS, "risk")
+        title = f"{title}: the worst {_MAX_ROWS} of {count:,}"
+    places = np.arange(len(scores))
+    bias = scores["bias"] ** 2
     ax.bar(places, scores["risk"] - bias, 0.7, bottom=bias, color=BLUE, label="variance")
     ax.bar(places, bias, 0.7, color=RED, label="squared bias")
     ax.axhline(pooled, color="black", linewidth=1, linestyle="--", label="all rows")
@@ -194,7 +197,8 @@ def coefficients(table: pd.DataFrame, alpha: float, family: Family, ax: Axes | N
     if len(table) > _MAX_ROWS:
         title += f": the clearest {_MAX_ROWS} of {len(table):,}"
         table = table[table["t"].abs().fillna(0).rank(method="first", ascending=False) <= _MAX_ROWS]
-    ax, places = new_axes(ax, max(3, 1.2 + 0.22 * len(table))), np.arange(len(table))
+    ax = new_axes(ax, max(3, 1.2 + 0.22 * len(table)))
+    places = np.arange(len(table))
     reach = (table["ci_upper"] - table["debiased"]).to_numpy()
     ax.errorbar(
         table["debiased"],
@@ -219,7 +223,8 @@ def coefficients(table: pd.DataFrame, alpha: float, family: Family, ax: Axes | N
 
 def tradeoff(table: pd.DataFrame, family: Family, ax: Axes | None) -> Figure:
     """Plot the `candidates` of a fit, and describe each in the legend."""
-    ax, chosen = new_axes(ax), table["chosen"]
+    ax = new_axes(ax)
+    chosen = table["chosen"]
     shown = table[
         chosen
         | (table["risk"].rank(method="first") <= _MAX_NAMED)
@@ -232,7 +237,9 @@ def tradeoff(table: pd.DataFrame, family: Family, ax: Axes | None) -> Figure:
             else "never breaks even"
         )
         repays = "" if row.origin.startswith("pooled") else f"\n{repays}"
-        label = f"{'CHOSEN: ' * row.chosen}{row.origin}, {counted(row.size, 'column')}{repays}"
+        label = f"{row.origin}, {counted(row.size, 'column')}{repays}"
+        if row.chosen:
+            label = f"CHOSEN: {label}"
         style = (
             {"color": RED, "zorder": 3} if row.chosen else {"edgecolor": BLUE, "facecolor": "none"}
         )

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_FEW_ENVIRONMENTS = 5
 _SHOWN = 20  # environments
 _LABELS = {
     "risk": "mean squared error",
@@ -61,7 +62,8 @@ def validate(record: Record, unlabeled: bool, max_fits: int, progress: bool) -> 
         check_unlabeled(record)
     design = record.design("validate")
     assert record.training is not None
-    count, kinds = min(len(design.sizes), int(max_fits)), Counter[str]()
+    count = min(len(design.sizes), int(max_fits))
+    kinds = Counter[str]()
     methods = list(dict.fromkeys([record.method, "erm"]))
     etas = {method: np.empty(len(design.index)) for method in methods}
     adapted = np.empty(len(design.index))
@@ -73,9 +75,11 @@ def validate(record: Record, unlabeled: bool, max_fits: int, progress: bool) -> 
         if fits[record.method].is_fairm:
             kinds[fits[record.method].stability] += 1
     rows = record.rows(None, None, "validate")
-    eta, others = etas[record.method], {"pooled": etas["erm"]}
+    eta = etas[record.method]
+    others = {"pooled": etas["erm"]}
     if unlabeled:
-        eta, others["unadapted"] = adapted, eta
+        others["unadapted"] = eta
+        eta = adapted
     return ValidationResults(record, rows, eta, others, count, kinds)
 
 
@@ -88,6 +92,14 @@ def _adapted_in_each(fit: Record, held_out: Sample) -> Floats:
         if (found := without_outcomes(fit, site)) is not None:
             eta[own] = site.linear_predictor(found.params[0], found.params[1:])
     return eta
+
+
+def _span(lower: float, upper: float) -> str:
+    return f"{number(lower, 3)} to {number(upper, 3)}"
+
+
+def _with_error(value: float, error: float) -> str:
+    return number(value, 3) if np.isnan(error) else f"{number(value, 3)} ({number(error, 2)})"
 
 
 class ValidationResults:
@@ -118,13 +130,12 @@ class ValidationResults:
         count: int,
         kinds: Counter[str],
     ) -> None:
-        family, y = record.family, rows.sample.y
-        self._layout, self._method, self._count, self._kinds = (
-            record.layout,
-            record.method,
-            count,
-            kinds,
-        )
+        family = record.family
+        y = rows.sample.y
+        self._layout = record.layout
+        self._method = record.method
+        self._count = count
+        self._kinds = kinds
         self.predictions = pd.Series(family.mean(eta), rows.index.copy())
         self.scores = tables.scores(rows, eta, family, record.layout.env_name, errors=True)
         own = (y - family.mean(eta)) ** 2
@@ -158,71 +169,52 @@ class ValidationResults:
         Summary
             Prints as text, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        averages = [
-            [
-                _LABELS[name],
-                number(mean, 3),
-                *(
-                    f"{number(a, 3)} to {number(b, 3)}" * (count > 1)
-                    for a, b in (limits[:2], limits[2:4])
-                ),
-                str(count),
-            ]
-            for name, mean, *limits, count in self.overall.itertuples()
-        ]
+        opening = SummaryTable(
+            "", [], [["Method:", self._how()], ["Result:", self._result()]], "ll"
+        )
+        parts = [opening, self._over_environments(), self._each_environment(full)]
+        return Summary(f"Validation of the model for {self._layout.response}", parts)
+
+    def _over_environments(self) -> SummaryTable:
+        rows = []
+        for row in self.overall.itertuples():
+            intervals = ["", ""]
+            if row.environments > 1:
+                intervals = [_span(row.ci_lower, row.ci_upper), _span(row.pi_lower, row.pi_upper)]
+            estimate = number(row.estimate, 3)
+            rows.append([_LABELS[row.Index], estimate, *intervals, str(row.environments)])
         notes = [
             "The calibration intercept is ideally 0 and the slope 1; a slope below 1 means that "
             "predictions are too extreme. A difference between fits is a plain mean."
         ]
-        if len(self.scores) < 5:
+        if len(self.scores) < _FEW_ENVIRONMENTS:
             notes.append(
                 f"With {len(self.scores)} environments, the intervals rest on very little."
             )
         header = ["score", "average", "95% interval", "next environment, 95%", "from"]
+        title = "Over environments: random-effects summary"
+        return SummaryTable(title, header, rows, "lrrrr", notes)
+
+    def _each_environment(self, full: bool) -> SummaryTable:
         names = ["risk", "calibration_intercept", "calibration_slope", self._discrimination]
         compared = ["pooled_risk", "unadapted_risk"] if self._adapted else ["pooled_risk"]
-        shown = (
-            self.scores
-            if full or len(self.scores) <= _SHOWN
-            else self.scores.nlargest(_SHOWN, "risk")
-        )
+        shown = self.scores
+        if not full and len(shown) > _SHOWN:
+            shown = shown.nlargest(_SHOWN, "risk")
         rows = [
             [
                 str(label),
                 f"{row['n']:,.0f}",
-                *(
-                    f"{number(row[n], 3)} ({number(row[n + '_se'], 2)})".removesuffix(" ()")
-                    for n in names
-                ),
+                *(_with_error(row[name], row[f"{name}_se"]) for name in names),
                 *(number(row[name], 3) for name in compared),
             ]
             for label, row in shown.iterrows()
         ]
-        each = [
-            self._layout.env_name,
-            "n",
-            "MSE",
-            "cal. intercept",
-            "cal. slope",
-            _LABELS[names[-1]],
-            *(name.replace("_risk", " MSE") for name in compared),
-        ]
-        return Summary(
-            f"Validation of the model for {self._layout.response}",
-            [
-                SummaryTable("", [], [["Method:", self._how()], ["Result:", self._result()]], "ll"),
-                SummaryTable(
-                    "Over environments: random-effects summary", header, averages, "lrrrr", notes
-                ),
-                SummaryTable(
-                    "Each environment when left out (standard errors)",
-                    each,
-                    rows,
-                    "l" + "r" * (len(each) - 1),
-                    more(len(self.scores) - len(rows), ".scores", " of lower risk"),
-                ),
-            ],
-        )
+        header = [self._layout.env_name, "n", "MSE", "cal. intercept", "cal. slope"]
+        header += [_LABELS[names[-1]], *(name.replace("_risk", " MSE") for name in compared)]
+        notes = more(len(self.scores) - len(rows), ".scores", " of lower risk")
+        title = "Each environment when left out (standard errors)"
+        return SummaryTable(title, header, rows, "l" + "r" * (len(header) - 1), notes)
 
     @property
     def _adapted(self) -> bool:
@@ -254,11 +246,13 @@ class ValidationResults:
 
     def _result(self) -> str:
         best = self.overall.loc[self._discrimination]
-        text = (
-            f"Expect an {_LABELS[self._discrimination]} of about {number(best['estimate'], 2)} in "
-            f"a new environment, and between {number(best['pi_lower'], 2)} and "
-            f"{number(best['pi_upper'], 2)}. " * bool(best["environments"] > 1)
-        )
+        text = ""
+        if best["environments"] > 1:
+            text = (
+                f"Expect an {_LABELS[self._discrimination]} of about {number(best['estimate'], 2)} "
+                f"in a new environment, and between {number(best['pi_lower'], 2)} and "
+                f"{number(best['pi_upper'], 2)}. "
+            )
         if self.scores["risk_difference"].any():
             text += f"Its error is {self._verdict('risk_difference')} the pooled Lasso's."
         else:
