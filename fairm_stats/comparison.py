@@ -23,6 +23,7 @@ from fairm_stats.results.refits import refits
 from fairm_stats.wording import listing
 
 _METHODS = ("fairm", "auto", "strict", "paper", "erm", "maximin", "cmi")
+_EDGE = 1e-15
 _WORST_IS_LARGEST = ("risk", "bias", "calibration", "log_loss", "error_rate", "deviance")
 
 
@@ -91,7 +92,8 @@ def compare(
     if len(own) < len(fits):
         if rows:
             guide = max(rows, key=lambda name: own[name].encoder.has_offset)
-            shared, family = rows[guide], own[guide].family
+            shared = rows[guide]
+            family = own[guide].family
         else:
             shared, family = _rows_of_formula(fits[0], responses, data, env, given)
         for name, fit in results.items():
@@ -166,7 +168,8 @@ def _training_rows(own: Mapping[str, Record]) -> dict[str, Labelled]:
     weighted = [each for each in rows.values() if each.sample.weights is not None]
     if not weighted:
         return rows
-    first, names = weighted[0], _weight_names(own.values())
+    first = weighted[0]
+    names = _weight_names(own.values())
     in_step = all(
         each.index.equals(first.index) and np.array_equal(each.sample.y, first.sample.y)
         for each in rows.values()
@@ -199,17 +202,16 @@ def _rows_of_formula(
         "Binomial": "binomial",
         "Poisson": "poisson",
     }.get(kind, "gaussian")
-    frame, roles = (
-        as_frame(data).assign(_zero=0.0),
-        dict.fromkeys(("offset", "exposure", "weights", "cluster")),
-    )
+    frame = as_frame(data).assign(_zero=0.0)
+    roles = dict.fromkeys(("offset", "exposure", "weights", "cluster"))
     design = read_design(f"{responses[0]} ~ _zero", frame, env, family, "drop", None, **roles)
     return design.encoder.labelled(frame, env, **given), FAMILIES[family]
 
 
 def _linear_predictor(name: str, fit: Any, data: Any, rows: Labelled, family: Family) -> Floats:
     """Ask another library's fit for its predictions, and put them on the link's scale."""
-    arguments, options = [], {}
+    arguments = []
+    options = {}
     if data is not None:
         frame = data[1] if isinstance(data, tuple) else as_frame(data)
         frame = (
@@ -239,11 +241,9 @@ def _linear_predictor(name: str, fit: Any, data: Any, rows: Labelled, family: Fa
             f"{name!r} would be scored on different rows. Pass data, without the rows that have "
             "missing values."
         )
-    return (
-        mean
-        if family.is_linear
-        else family.link(np.clip(mean, 1e-15, 1 - 1e-15 if family.is_binary else None))
-    )
+    if not family.is_linear:  # a prediction of exactly 0 or 1 has no finite link
+        mean = np.clip(mean, _EDGE, 1 - _EDGE if family.is_binary else None)
+    return family.link(mean)
 
 
 def cross_validate(
@@ -290,21 +290,9 @@ def cross_validate(
     names = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
     for name in names or [""]:
         options.one_of("Each of methods", name, list(_METHODS))
-    design = in_memory(
-        read_design(
-            formula,
-            data,
-            env,
-            family,
-            missing,
-            subset,
-            weights=weights,
-            offset=offset,
-            exposure=exposure,
-            cluster=cluster,
-        ),
-        "cross_validate",
-    )
+    roles = {"weights": weights, "offset": offset, "exposure": exposure, "cluster": cluster}
+    design = read_design(formula, data, env, family, missing, subset, **roles)
+    design = in_memory(design, "cross_validate")
     layout = design.encoder.layout
     labels = layout.env_labels
     if len(labels) < 3:

@@ -44,6 +44,9 @@ class _Job(NamedTuple):
     problem: Problem
 
 
+_LARGEST_VARIANCE = 1e300  # near the end of double precision
+
+
 def fit(design: Design | Partitioned, options: Options) -> Record:
     """Run the method that `options` names."""
     method = options.method
@@ -120,8 +123,10 @@ def _recodes(encoder: Encoder, lasso: Lasso, terms: Terms) -> Mask:
 def with_leaks_noted(record: Record) -> Record:
     """Warn of the terms that give away the response or the environment, and note them."""
     assert record.training is not None
-    problem, layout = record.training.problem, record.layout
-    names, notes = np.array(layout.term_names, dtype=object), []
+    problem = record.training.problem
+    layout = record.layout
+    names = np.array(layout.term_names, dtype=object)
+    notes = []
     if copies := list(names[copies_of_response(problem.lasso.moments, problem.terms)]):
         notes.append(
             f"{_each(copies)} is a copy or transform of the response {layout.response!r}, so "
@@ -142,7 +147,7 @@ def with_leaks_noted(record: Record) -> Record:
 
 
 def _each(names: list[str]) -> str:
-    return "Each of " * (len(names) > 1) + listing(names)
+    return f"Each of {listing(names)}" if len(names) > 1 else listing(names)
 
 
 def _terms(layout: Layout, lasso: Lasso, kept: list[int], named: list[int], twins: bool) -> Terms:
@@ -150,7 +155,8 @@ def _terms(layout: Layout, lasso: Lasso, kept: list[int], named: list[int], twin
     if scaling.constant[-1]:
         raise ValueError(f"The response {layout.response!r} is constant in the rows to fit.")
     names = [*layout.columns, *layout.indicator_names, layout.response]
-    extreme = ~scaling.constant & ~((scaling.variance > 1e-300) & (scaling.variance < 1e300))
+    in_range = (scaling.variance > 1 / _LARGEST_VARIANCE) & (scaling.variance < _LARGEST_VARIANCE)
+    extreme = ~scaling.constant & ~in_range
     if extreme.any():
         raise ValueError(
             f"The values of {names[extreme.argmax()]!r} are too large or too small to square. "
@@ -163,12 +169,14 @@ def _terms(layout: Layout, lasso: Lasso, kept: list[int], named: list[int], twin
             f"Column {layout.columns[ones[0]]!r} is constant, so it would be a penalised "
             "intercept. Remove '- 1' from the formula to fit a proper one."
         )
-    design, indicators = np.array(layout.terms), np.array(layout.indicator_terms)
+    design = np.array(layout.terms)
+    indicators = np.array(layout.indicator_terms)
     return Terms.find(lasso.moments, design, indicators, twins=twins, kept=kept, named=named)
 
 
 def _paper(design: Design, options: Options) -> Record:
-    layout, first, second = design.encoder.layout, design.sample, design.sample
+    layout = design.encoder.layout
+    first = second = design.sample
     if first.cluster is not None:
         raise ValueError(
             "cluster has no meaning for method='paper', whose thresholds are for independent rows. "
@@ -183,15 +191,17 @@ def _paper(design: Design, options: Options) -> Record:
                 f"split={share} leaves no rows for step 3, or a constant response for step 2. "
                 "Change it, or use split=0 to give both steps all rows."
             )
-        first, second = first.take(~held_out), first.take(held_out)
+        first, second = design.sample.take(~held_out), design.sample.take(held_out)
     source = InMemory(design, first, options.seed)
     job = _Job(design, options, source, _problem(design.encoder, source, options))
     return _of_selection(job, paper.paper(job.problem, second, constants))
 
 
 def _maximin(design: Design, options: Options, problem: Problem) -> tuple[Fit, _Constants]:
-    layout, sample = design.encoder.layout, design.sample
-    lasso, terms = problem.lasso, problem.terms
+    layout = design.encoder.layout
+    sample = design.sample
+    lasso = problem.lasso
+    terms = problem.terms
     if options.rule == "mix":
         unfit = [
             label
@@ -203,11 +213,13 @@ def _maximin(design: Design, options: Options, problem: Problem) -> tuple[Fit, _
                 f"maximin fits each environment alone, but {listing(unfit)} have under {N_FOLDS} "
                 "rows or a constant response. Merge them with others, or use rule='worst'."
             )
-        (found, weights), constants = maximin.mix(lasso, terms, sample, options.seed), {}
+        found, weights = maximin.mix(lasso, terms, sample, options.seed)
+        constants = {}
         how = "its Lasso's share in the mix of least variance"
     else:
         found, weights = maximin.least_worst(lasso, terms)
-        constants, how = _describe_penalty(options, found), "its share in the worst-case risk"
+        constants = _describe_penalty(options, found)
+        how = "its share in the worst-case risk"
     for label, weight in zip(layout.env_labels, weights, strict=True):
         if weight > 1e-4:
             constants[f"weight of {layout.env_name} = {label}"] = Constant(weight, how)

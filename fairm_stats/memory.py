@@ -26,7 +26,8 @@ def _room() -> float:
     import resource
 
     try:
-        own, machine = _kilobytes("/proc/self/status"), _kilobytes("/proc/meminfo")
+        own = _kilobytes("/proc/self/status")
+        machine = _kilobytes("/proc/meminfo")
         total = machine["MemTotal"]
         for file in ("memory.max", "memory/memory.limit_in_bytes"):
             with contextlib.suppress(OSError, ValueError):

@@ -249,5 +249,6 @@ def results_of(
     """Wrap a record in its results class."""
     if record.method == "adapted":
         return AdaptedResults(record)
-    kind, bare = FAIRMResults if record.is_fairm else RivalResults, FAIRM._of(record)
+    kind = FAIRMResults if record.is_fairm else RivalResults
+    bare = FAIRM._of(record)
     return kind(record, model or bare, bare)

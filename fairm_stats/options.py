@@ -129,8 +129,12 @@ def refuse(method: str, applies_to: str, **given: Any) -> None:
 
 def paper_constants(options: Options, *size: int) -> dict[str, Constant]:
     """Settle the constants of Algorithm 1, for data of `size` (p, K, N)."""
-    c0, rho_m, rho_d, split = options.c0, options.rho_m, options.rho_d, options.split
-    constants, rate = {}, paper.rho_rate(*size)
+    c0 = options.c0
+    rho_m = options.rho_m
+    rho_d = options.rho_d
+    split = options.split
+    constants = {}
+    rate = paper.rho_rate(*size)
     if rho_m is None or rho_d is None:
         constants["c0"] = Constant(paper.default_c0(*size[:2]), "default, for standardised data")
         if c0 is not None:

@@ -28,6 +28,18 @@ from fairm_stats.results.base import record_of
 __all__ = ["FAIRMClassifier", "FAIRMRegressor", "InvariantSelector"]
 
 
+def _checked_weights(sample_weight: Any, y: Any, family: Any) -> Floats:
+    """Read the weights, with the errors that scikit-learn's checks expect."""
+    weights = np.asarray(sample_weight, dtype=float)
+    if weights.shape != (len(y),):
+        raise ValueError(f"sample_weight must hold a number for each of the {len(y):,} rows.")
+    if not weights.any():
+        raise ValueError("sample_weight is zero in every row.")
+    if FAMILIES[family_name(family)].is_binary and len(np.unique(y[weights != 0])) < 2:
+        raise ValueError("sample_weight leaves rows of one class only.")
+    return weights
+
+
 class _Base(BaseEstimator):
     __metadata_request__fit: ClassVar = {"env": True, "offset": True, "exposure": True}
 
@@ -95,21 +107,9 @@ class _Base(BaseEstimator):
             )
         if np.shape(env)[:1] != (len(X),):
             raise ValueError(f"env must hold a label for each of the {len(X):,} rows of X.")
-        if sample_weight is not None:
-            sample_weight = np.asarray(sample_weight, dtype=float)
-            if sample_weight.shape != (len(X),):
-                raise ValueError(
-                    f"sample_weight must hold a number for each of the {len(X):,} rows."
-                )
-            if not sample_weight.any():
-                raise ValueError("sample_weight is zero in every row.")
         y, family = self._read_response(y, exposure is not None)
-        if (
-            FAMILIES[family_name(family)].is_binary
-            and sample_weight is not None
-            and len(np.unique(y[sample_weight != 0])) < 2
-        ):
-            raise ValueError("sample_weight leaves rows of one class only.")
+        if sample_weight is not None:
+            sample_weight = _checked_weights(sample_weight, y, family)
         names = list(getattr(self, "feature_names_in_", ["const"]))
         if {"const", "intercept"} & {name.lower() for name in names}:  # or taken as the intercept
             names = [f"x{j}" for j in range(X.shape[1])]

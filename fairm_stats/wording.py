@@ -15,7 +15,7 @@ def listing(values: Collection[Any], most: int = 5) -> str:
 
 def counted(n: int, noun: str) -> str:
     """Put a number before a noun, in the plural if need be."""
-    return f"{n:,} {noun}{'s' * (int(n) != 1)}"
+    return f"{n:,} {noun}" if int(n) == 1 else f"{n:,} {noun}s"
 
 
 def name_list(names: Sequence[str], room: int = 44) -> str:

@@ -53,7 +53,8 @@ def population_fairm(moments: ArrayLike, *, train: Sequence[int] | None = None) 
     scale[scale == 0] = 1
     scaled = moments / np.outer(scale, scale)
     invariant = np.ptp(scaled, axis=0) <= _TOLERANCE
-    gram, cross = scaled[0, :-1, :-1], scaled[0, :-1, -1]
+    gram = scaled[0, :-1, :-1]
+    cross = scaled[0, :-1, -1]
 
     def least_squares(chosen: Mask) -> Floats:
         slopes = np.zeros(len(cross))

@@ -46,7 +46,8 @@ class Design:
 
     def split(self, out: Mask) -> tuple["Design", Sample]:
         """Return a design learned without the rows `out`, and those rows in its columns."""
-        encoder, sample = self.encoder, self.sample
+        encoder = self.encoder
+        sample = self.sample
         if self.raw is not None:
             encoder, sample = relearn(encoder, sample, self.raw, ~out)
         labels = tuple(encoder.layout.env_labels[e] for e in np.unique(sample.env[~out]))
@@ -67,7 +68,8 @@ def build_design(
 ) -> Design:
     """Turn the arguments of `fairm` into arrays; `namespace` holds the caller's names."""
     table = Table(data)
-    names, roles = env_columns(table, env), role_columns(table, given)
+    names = env_columns(table, env)
+    roles = role_columns(table, given)
     strays = stray_columns(table.positions, lambda name: table.column(name).isna().mean())
     parsed = read_formula(formula, table.positions, [*names, *roles.values()], namespace, strays)
     return _build(parsed, select_rows(table, subset), names, roles, family, missing)
@@ -79,7 +81,8 @@ def design_from_arrays(
     """Turn the arguments of `FAIRM` into arrays, for a model with an intercept."""
     columns = Exog.of(exog)
     table, response = attach_endog(columns, exog, endog, env)
-    names, roles = env_columns(table, env), role_columns(table, given)
+    names = env_columns(table, env)
+    roles = role_columns(table, given)
     # A Series that equals a column of exog stays a predictor, since the caller put it there.
     reserved = [name for name in given.values() if isinstance(name, str)]
     reserved += names if isinstance(env, str | list | tuple) else ()

@@ -67,7 +67,8 @@ def code_terms(
     one_per_level = {
         i: patsy.Treatment().code_with_intercept(list(variables[i].levels or ())) for i in contrasts
     }
-    design, indicators = Columns(), Columns()
+    design = Columns()
+    indicators = Columns()
     # The cells of high interactions outnumber their columns by far. Those are screened as coded.
     cells = sum(math.prod(sizes[i] for i in term) for term in codings if len(term) > 3)
     highest = 3 if cells > _MAX_CELLS else math.inf
@@ -113,7 +114,9 @@ def _ask_patsy(
             row[str(i)] = patsy.builtins.C(levels[:1], lone or contrasts[i], levels)
             _check_contrast(row[str(i)], variables[i])
     described = {term: patsy.Term([patsy.LookupFactor(str(i)) for i in term]) for term in asked}
-    termlist = [patsy.INTERCEPT] * intercept + list(described.values())
+    termlist = list(described.values())
+    if intercept:
+        termlist.insert(0, patsy.INTERCEPT)
     (info,) = patsy.design_matrix_builders([termlist], lambda: [row], patsy.EvalEnvironment([]))
     return {
         term: [
@@ -187,7 +190,8 @@ def fill_matrix(
     out = np.empty((len(table), width), order="F")
     if not len(table):
         return out
-    targets, names = [], []
+    targets = []
+    names = []
     reused: dict[int, Floats] = {}
     start = 0
     for block in blocks:

@@ -84,7 +84,11 @@ class Layout:
     @property
     def parameters(self) -> list[str]:
         """``Intercept``, if there is one, and the design columns."""
-        return ["Intercept"] * self.intercept + list(self.columns)
+        return self.after_intercept(self.columns)
+
+    def after_intercept(self, names: Sequence[str]) -> list[str]:
+        """Put the intercept's name, if there is one, before some others."""
+        return ["Intercept", *names] if self.intercept else list(names)
 
 
 @dataclass(frozen=True)
@@ -161,10 +165,12 @@ class Encoder:
         incomplete, _ = table.find_missing(self._needed(roles, offsets))
         rows = table.take(~incomplete) if incomplete.any() else table
         self._warn_of_codes(rows)
-        X, offset = self.read_design(rows), np.zeros(len(table))
+        X = self.read_design(rows)
+        offset = np.zeros(len(table))
         offset[~incomplete] = sum(self._read_offsets(rows, roles, offsets))
         if incomplete.any():
-            complete, X = X, np.full((len(table), X.shape[1]), np.nan, order="F")
+            complete = X
+            X = np.full((len(table), X.shape[1]), np.nan, order="F")
             X[~incomplete] = complete
         return X, offset, table.index
 
@@ -214,7 +220,7 @@ class Encoder:
         roles, in_formula = self._find_roles(table, given, wanted)
         in_formula = in_formula if offsets else ()
         needed = [
-            *columns_of([response.source] * outcomes),
+            *columns_of([response.source] if outcomes else []),
             *self._needed(roles, in_formula),
             *names,
         ]
@@ -234,7 +240,8 @@ class Encoder:
     def _sample_without_outcomes(
         self, table: Table, environments: Environments, roles: Roles, offsets: Sequence[Variable]
     ) -> Sample:
-        X, parts = self.read_design(table), self._read_offsets(table, roles, offsets)
+        X = self.read_design(table)
+        parts = self._read_offsets(table, roles, offsets)
         return Sample(
             X=X,
             indicators=X[:, :0],
@@ -299,11 +306,14 @@ class Encoder:
                 f"The response {self.layout.response!r} {objection}. Set any code for missing to "
                 "NaN, or use family='gaussian'."
             )
-        width = len(self.layout.indicator_names) * training
+        indicators = np.empty((len(y), 0), order="F")
+        if training:
+            width = len(self.layout.indicator_names)
+            indicators = fill_matrix(table, self.variables, self.indicator_blocks, width)
         offsets = self._read_offsets(table, roles, self.offsets)
         return Sample(
             X=self.read_design(table),
-            indicators=fill_matrix(table, self.variables, self.indicator_blocks * training, width),
+            indicators=indicators,
             y=y,
             env=environments.codes(table),
             weights=read_weights(table, roles),

@@ -89,7 +89,9 @@ class Expression:
         self._tree = resolver.visit(tree)
         self._compiled = self._compile(self._tree)
         self._calls = resolver.calls
-        self.code, self.columns, self.names = code, tuple(resolver.columns), resolver.names
+        self.code = code
+        self.columns = tuple(resolver.columns)
+        self.names = resolver.names
         self.states: list[State] = list(states or [{} for _ in self._calls])
 
     def __reduce__(self) -> tuple[Any, ...]:

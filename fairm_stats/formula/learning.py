@@ -70,7 +70,8 @@ def learn(
     formula: Formula, env: tuple[str, ...], scan: Scan, *, family: str, missing: str, lazy: bool
 ) -> Learned:
     """Learn the transforms, the levels and the environments; `lazy` marks a Dask frame."""
-    sources, binary = formula.predictors, FAMILIES[family].is_binary
+    sources = formula.predictors
+    binary = FAMILIES[family].is_binary
     _learn_transforms([formula.response, *sources, *formula.offsets], scan, missing)
     parts = scan(partial(_survey, formula, env, binary))
     gaps, surveys = _gather(parts, missing)
@@ -140,7 +141,9 @@ def _summarise(calls: Sequence[tuple[Expression, int]], table: Table) -> list[An
 
 
 def _survey(formula: Formula, env: Sequence[str], binary: bool, table: Table) -> _Survey:
-    notes, response, sources = misreadings(formula, table), formula.response, formula.predictors
+    notes = misreadings(formula, table)
+    response = formula.response
+    sources = formula.predictors
     profile = variables.profile_of(response, table, as_labels=binary)
     extremes: tuple[float, ...] = ()
     if not binary and profile.width == 1:

@@ -16,7 +16,8 @@ _MAX_NOTES = 5
 
 def misreadings(formula: Formula, table: Table) -> list[str]:
     """Point out the terms that mean something else than they would in R, or in patsy."""
-    notes, few = [], table.take(np.arange(min(len(table), 200)))
+    notes = []
+    few = table.take(np.arange(min(len(table), 200)))
     for source in (s for s in (formula.response, *formula.predictors) if isinstance(s, Expression)):
         for sides in source.operands(ast.BitOr, table, outermost=True):
             if not all(is_numeric(side) and np.isin(side, (0, 1)).all() for side in sides):
@@ -44,7 +45,8 @@ def misreadings(formula: Formula, table: Table) -> list[str]:
         if flag := next(
             (s for s in term if s in flags and frozenset(term) - {s} not in present), None
         ):
-            name, whole = variables.label(flag), ":".join(map(variables.label, term))
+            name = variables.label(flag)
+            whole = ":".join(map(variables.label, term))
             notes.append(
                 f"In {whole!r}, the bool {name!r} counts as 0 and 1, so the term is 0 where it is "
                 f"False. Write C({name}) for a slope at each value, or I(1 * {name}) if that is "

@@ -93,7 +93,8 @@ class Resolver(ast.NodeTransformer):
     def __init__(
         self, known: Collection[str], namespace: Mapping[str, Any], *, check_calls: bool = False
     ) -> None:
-        self._known, self._namespace = known, namespace
+        self._known = known
+        self._namespace = namespace
         self._check_calls = check_calls
         self._bound: set[str] = set()
         self.columns: list[str] = []

@@ -72,20 +72,7 @@ def read_formula(
     reader = _Reader(columns, namespace)
     try:
         *left, right = parse_formula(to_patsy(text)).args
-        if not left or left[0].type != "PYTHON_EXPR" or left[0].token.extra == ".":
-            raise ValueError(
-                "The formula needs one response to the left of '~', as in 'y ~ .'. "
-                "Wrap arithmetic in I(), and an unusual name in Q('...')."
-            )
-        if re.match(r"cbind\s*\(", left[0].token.extra) and "cbind" not in namespace:
-            raise ValueError(
-                "cbind(successes, failures) is not supported. Give each group two rows, one with "
-                "y = 1 and count = successes, one with y = 0 and count = failures, and repeat "
-                "them with data.loc[data.index.repeat(data['count'])]. Then fit 'y ~ ...' with "
-                "family='binomial'. weights='count' gives the same slopes, but counts as fewer "
-                "rows."
-            )
-        response = reader.source(left[0].token.extra)
+        response = reader.source(_response_code(left, namespace))
         offsets = [reader.offset(code) for code in _operands(right)]
         excluded = {*columns_of([response, *filter(None, offsets)]), *reserved}
         reader.dot = [name for name in columns if name not in excluded and name not in strays]
@@ -119,6 +106,25 @@ def read_formula(
     )
 
 
+def _response_code(left: list[Any], namespace: Mapping[str, Any]) -> str:
+    """Return the one piece of Python that the parse trees to the left of '~' must be."""
+    if not left or left[0].type != "PYTHON_EXPR" or left[0].token.extra == ".":
+        raise ValueError(
+            "The formula needs one response to the left of '~', as in 'y ~ .'. "
+            "Wrap arithmetic in I(), and an unusual name in Q('...')."
+        )
+    code = left[0].token.extra
+    if re.match(r"cbind\s*\(", code) and "cbind" not in namespace:
+        raise ValueError(
+            "cbind(successes, failures) is not supported. Give each group two rows, one with "
+            "y = 1 and count = successes, one with y = 0 and count = failures, and repeat "
+            "them with data.loc[data.index.repeat(data['count'])]. Then fit 'y ~ ...' with "
+            "family='binomial'. weights='count' gives the same slopes, but counts as fewer "
+            "rows."
+        )
+    return code
+
+
 class _Offset(NamedTuple):
     source: Source
 
@@ -138,7 +144,8 @@ class _Reader(Evaluator):
 
     def __init__(self, columns: Collection[str], namespace: Mapping[str, Any]) -> None:
         super().__init__()
-        self.columns, self.namespace = columns, namespace
+        self.columns = columns
+        self.namespace = namespace
         self.dot: list[str] = []
         self.notes: list[str] = []
         self._expressions: dict[str, Expression] = {}
@@ -191,13 +198,15 @@ class _Reader(Evaluator):
         while len(tree.args) == 2 and tree.type != "~":
             steps.append(tree)
             tree = tree.args[0]
-        total, added = self.eval(tree), []
+        total = self.eval(tree)
+        added = []
         for step in reversed(steps):
             right = step.args[1]
             if step.type == "+" and right.type == "PYTHON_EXPR":  # one at a time is quadratic
                 added += self.eval(right).terms
             else:
-                total, added = self._apply(step, _extended(total, added), right), []
+                total = self._apply(step, _extended(total, added), right)
+                added = []
         return _extended(total, added)
 
     def _apply(self, step: Any, left: IntermediateExpr, right: Any) -> IntermediateExpr:

@@ -44,7 +44,9 @@ INSTEAD = {
 
 def to_patsy(formula: str) -> str:
     """Respell names in backticks, and ``^`` between terms."""
-    pieces, calls, previous = [], list[bool](), ""
+    pieces = []
+    calls = list[bool]()
+    previous = ""
     for token in _TOKEN.findall(formula):
         if token in _OPERATORS:
             raise ValueError(_OPERATORS[token])

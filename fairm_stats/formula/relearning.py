@@ -58,7 +58,8 @@ def _have_state(variables: Sequence[Variable], blocks: Sequence[Block]) -> list[
 
 def _relearned(variable: Variable, table: Table, rows: Mask) -> Variable:
     """Learn a copy of a variable from `rows` or, if they do not allow that, keep it and warn."""
-    old, seen = variable.source, table.take(rows)
+    old = variable.source
+    seen = table.take(rows)
     assert isinstance(old, Expression)
     source = Expression(old.code, old.columns, old.names)
     relearned = replace(variable, source=source)

@@ -220,19 +220,24 @@ class _Polynomial:
         return _finite(x), int(degree), raw
 
     def learn(self, summaries: Sequence[Any]) -> State:
-        x, (_, degree, raw) = np.concatenate([part[0] for part in summaries]), summaries[0]
+        x = np.concatenate([part[0] for part in summaries])
+        _, degree, raw = summaries[0]
         _check_width(degree, len(x))
         if raw:
             return {"degree": degree}
         if degree >= len(np.unique(x)):
             raise ValueError("the degree must be less than the number of distinct values")
-        centres, norms = [], [float(np.sqrt(len(x)))]
-        before, last = 0 * x, np.ones(len(x)) / norms[0]
+        # The three-term recurrence: p[k + 1] is (x - centre) p[k] - norm p[k - 1], at unit length.
+        centres = []
+        norms = [float(np.sqrt(len(x)))]
+        before = np.zeros(len(x))
+        last = np.ones(len(x)) / norms[0]
         for _ in range(degree):
             centres.append(float(x @ last**2))
             new = (x - centres[-1]) * last - norms[-1] * before
             norms.append(float(np.linalg.norm(new)))
-            before, last = last, new / norms[-1]
+            before = last
+            last = new / norms[-1]
         return {"centres": centres, "norms": norms}
 
     def apply(self, state: State, x: Any, *args: Any, **kwargs: Any) -> Any:
@@ -240,7 +245,7 @@ class _Polynomial:
         if "degree" in state:
             return x[:, None] ** np.arange(1, state["degree"] + 1)
         norms = state["norms"]
-        columns = [0 * x, np.ones(len(x)) / norms[0]]
+        columns = [np.zeros(len(x)), np.ones(len(x)) / norms[0]]
         for k, centre in enumerate(state["centres"]):
             columns.append(((x - centre) * columns[-1] - norms[k] * columns[-2]) / norms[k + 1])
         return np.column_stack(columns[2:])
@@ -392,7 +397,8 @@ def _listed(constraints: Floats | None) -> Any:
     return None if constraints is None else np.atleast_2d(constraints).tolist()
 
 
-POLYNOMIAL, NATURAL_SPLINE = _Polynomial(), _NaturalSpline()
+POLYNOMIAL = _Polynomial()
+NATURAL_SPLINE = _NaturalSpline()
 R_SCALE = _RScale()
 _BUILT_IN: list[tuple[Any, Transform]] = [
     (patsy.center, _Center()),

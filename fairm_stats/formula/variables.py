@@ -104,8 +104,10 @@ def profile_of(source: Source, table: Table, *, as_labels: bool = False) -> Prof
     """Look at a source in some complete rows."""
     if isinstance(source, str) and table.is_native(source) and not as_labels:
         return _ONE_NUMBER
-    name, result = label(source), evaluate(source, table)
-    width, seen = 1, None
+    name = label(source)
+    result = evaluate(source, table)
+    width = 1
+    seen = None
     if is_numeric(result.values) and not result.marked:
         width = as_numbers(result.values, name).shape[1]
     if width == 1 and (as_labels or result.marked or not is_numeric(result.values)):
@@ -125,7 +127,8 @@ def is_bool(source: Source, table: Table) -> bool:
 
 def learn_predictor(source: Source, profiles: Sequence[Profile], n_rows: int) -> Variable:
     """Merge the profiles of a predictor."""
-    name, first = label(source), profiles[0]
+    name = label(source)
+    first = profiles[0]
     seen = [profile.seen for profile in profiles if profile.seen is not None]
     if not seen:
         return Variable(name, source, first.width)
@@ -174,7 +177,8 @@ def _check_is_factor(found: list[Any], name: str, n_rows: int, *, is_text: bool)
 
 def learn_response(source: Source, profiles: Sequence[Profile], *, binary: bool) -> Variable:
     """Merge the profiles of the response; a binary one becomes a factor of two levels."""
-    name, first = label(source), profiles[0]
+    name = label(source)
+    first = profiles[0]
     if first.width != 1:
         raise ValueError(f"The response {name!r} has {first.width} columns. Give a single one.")
     if not binary:

@@ -36,7 +36,8 @@ def role_columns(table: Table, given: Mapping[str, Any]) -> Roles:
 
 
 def _numbers(table: Table, roles: Roles, role: str) -> tuple[Floats, str]:
-    name, column = roles[role], table.column(roles[role])
+    name = roles[role]
+    column = table.column(roles[role])
     label = role if name.rstrip("_") == role else f"{role} {name!r}"
     if len(column) and not is_numeric(column):
         raise ValueError(

@@ -123,7 +123,8 @@ def name_of(values: Any, default: str) -> str:
 def attach_values(table: Table, values: Any, role: str) -> str:
     """Make a column of one value per row, and return its name."""
     check_aligned(table.frame.index, values, role)
-    name, series = name_of(values, role), as_series(values, role)
+    name = name_of(values, role)
+    series = as_series(values, role)
     # data["e"] is the column e, which '.' leaves out.
     named = name in table.positions and hasattr(values, "name")
     if named and table.frame.iloc[:, table.positions[name]].equals(series):

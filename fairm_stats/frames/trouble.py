@@ -33,6 +33,8 @@ _CODES = [
     -99.9,
     -999.9,
 ]
+_RARE_CODE = 2  # rows
+_FURTHER = 5
 
 
 def lost_rows(
@@ -92,7 +94,8 @@ class Ranges:
     def of(cls, table: Table, names: Sequence[str]) -> Ranges:
         """Look at some complete rows. Only a column whose extreme is such a code is read again."""
         names = list(names)
-        (low, high), codes = table.extremes(names), Counter[tuple[int, float]]()
+        low, high = table.extremes(names)
+        codes = Counter[tuple[int, float]]()
         for j in np.flatnonzero(np.isin(low, _CODES) | np.isin(high, _CODES)).tolist():
             values, counts = np.unique(table.column(names[j]).to_numpy(float), return_counts=True)
             plain = np.flatnonzero(~np.isin(values, _CODES))
@@ -116,9 +119,13 @@ class Ranges:
         notes = {}
         for (j, code), count in self.codes.items():
             low, high = self.low[j], self.high[j]
-            far = max(low - code, code - high) > (high - low) * (1 if count > 2 else 5) * (
-                1 + 4 * (code == -9)
-            )
+            # A code must lie a whole range away; further if it is rare, or could well be a value.
+            distance = high - low
+            if count <= _RARE_CODE:
+                distance *= _FURTHER
+            if code == -9:
+                distance *= _FURTHER
+            far = max(low - code, code - high) > distance
             if low < high and (far or code < 0 <= low):
                 notes[self.names[j]] = (
                     f"{self.names[j]!r} is {code:.10g} in {count:,} row(s), and otherwise lies "

@@ -39,14 +39,17 @@ def _looks_unlogged(sample: Sample, part: Floats) -> bool:
     at_risk = part > 0
     if not sample.y[at_risk].any():
         return False
-    sample, part = sample.take(at_risk), part[at_risk]
+    sample = sample.take(at_risk)
+    part = part[at_risk]
     alone = replace(sample, X=sample.X[:, :0], env=np.zeros_like(sample.env))
     return _logarithm_fits_better(alone, part) and _logarithm_fits_better(sample, part)
 
 
 def _logarithm_fits_better(sample: Sample, part: Floats) -> bool:
     assert sample.offset is not None
-    y, weights, rest = sample.y, sample.row_weights, sample.offset - part
+    y = sample.y
+    weights = sample.row_weights
+    rest = sample.offset - part
     as_given, logged, without = (
         _log_shares(sample, rest + offset) for offset in (part, np.log(part), 0)
     )
@@ -64,7 +67,9 @@ def _log_shares(sample: Sample, offset: Floats) -> Floats:
     """
     from scipy.optimize import minimize  # slow to import
 
-    y, env, weights = sample.y, sample.env, sample.row_weights
+    y = sample.y
+    env = sample.env
+    weights = sample.row_weights
     spread = sample.X.std(axis=0)
     X = (sample.X - sample.X.mean(axis=0)) / np.where(spread > 0, spread, 1)
     totals = np.bincount(env, weights * y)

@@ -130,7 +130,8 @@ def _shortlists(data: Covariances, suspects: TermSet) -> tuple[TermSet, TermSet]
     partial_gaps = np.vstack([slope_gaps, level_gaps]) @ precision
 
     df = len(data.sizes) - 1
-    given_others, alone = {}, {}
+    given_others = {}
+    alone = {}
     for term in sorted(suspects):
         own = np.flatnonzero(data.terms == term)
         given_others[term] = _excess(partial_gaps[:, own], precision[own][:, own], 2 * df)

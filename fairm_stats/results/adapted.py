@@ -52,7 +52,8 @@ def adapted_record(record: Record, rows: Labelled | None, unlabeled: Labelled | 
     _check_one_environment(record, rows, unlabeled)
     found = None if unlabeled is None else without_outcomes(record, unlabeled.sample)
     start = _start(record, found)
-    known, width = start.known, len(start.params)
+    known = start.known
+    width = len(start.params)
     if rows is None:
         assert unlabeled is not None
         own = _without_labels(start, unlabeled)
@@ -62,8 +63,11 @@ def adapted_record(record: Record, rows: Labelled | None, unlabeled: Labelled | 
         own = adapt(known, rows.sample, eta, record.family, start.doubt)
         covariance = own.covariance
 
-    before, after, errors = np.append(*record.rule), start.params.copy(), np.zeros(width)
-    to_data, places = known.to_data(), np.append(0, 1 + known.columns)
+    before = np.append(*record.rule)
+    after = start.params.copy()
+    errors = np.zeros(width)
+    to_data = known.to_data()
+    places = np.append(0, 1 + known.columns)
     after[places] += to_data @ own.change
     errors[places] = np.sqrt(np.einsum("ij,ij->i", to_data @ covariance, to_data))
     encoder = replace(record.encoder, layout=replace(record.layout, intercept=True))
@@ -131,7 +135,8 @@ def _start(record: Record, found: Corrected | None) -> _Start:
 
 def _without_labels(start: _Start, unlabeled: Labelled) -> Adaptation:
     """Return the prior: all that is unknown of any new environment, and the doubt of the links."""
-    known, sample = start.known, unlabeled.sample
+    known = start.known
+    sample = unlabeled.sample
     return Adaptation(
         change=np.zeros(len(start.doubt)),
         covariance=known.covariance_in_a_new_environment() + start.doubt @ start.doubt.T,

@@ -35,7 +35,8 @@ class Update(NamedTuple):
 
 def adapted_summary(update: Update, full: bool) -> Summary:
     """Say what the rows showed, and what changed."""
-    opening, tables = [["Fit:", _kind(update)]], []
+    opening = [["Fit:", _kind(update)]]
+    tables = []
     if update.corrected is not None:
         lines, links = describe_links(update.original, update.corrected, full)
         opening += lines
@@ -53,7 +54,8 @@ def adapted_summary(update: Update, full: bool) -> Summary:
 
 
 def _assumptions(update: Update) -> str:
-    encoder, y = update.original.encoder, update.original.layout.response
+    encoder = update.original.encoder
+    y = update.original.layout.response
     text = (
         "The other predictors work here as they did in training. That cannot be checked without "
         f"outcomes. If their effect on {y} has changed, the links are misread, and "
@@ -73,7 +75,8 @@ def _rows(part: Labelled, noun: str) -> str:
 
 
 def _kind(update: Update) -> str:
-    rows, unlabeled = update.rows, update.unlabeled
+    rows = update.rows
+    unlabeled = update.unlabeled
     model = f"The model for {update.original.layout.response}"
     if rows is None:
         assert unlabeled is not None

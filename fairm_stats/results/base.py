@@ -41,7 +41,8 @@ class Predictor:
 
     def __init__(self, record: Record) -> None:
         self._record = record
-        self.method, self.nobs = record.method, record.nobs
+        self.method = record.method
+        self.nobs = record.nobs
 
     @property
     def params(self) -> pd.Series:
@@ -192,7 +193,8 @@ class Predictor:
             if self._record.training_scores is None:
                 raise ValueError("This model was adapted without outcomes. Pass labelled data.")
             return self._record.training_scores.copy()
-        record, name = self._record, self._group_name(env)
+        record = self._record
+        name = self._group_name(env)
         if is_dask_frame(data):
             rows = lazy.evaluate(record.encoder, record.rule, data, env, **given)
             return pd.DataFrame(rows.values(), pd.Index(list(rows), name=name))

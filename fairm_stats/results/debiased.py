@@ -26,18 +26,20 @@ class Debiased(LikelihoodModelResults):
     """statsmodels' tests on labelled estimates, each on its own degrees of freedom."""
 
     def __init__(self, record: Record, table: pd.DataFrame) -> None:
-        covariance, layout = record.covariance_matrix, record.layout
+        covariance = record.covariance_matrix
+        layout = record.layout
         names = list(covariance.index)
         data = SimpleNamespace(cov_names=names, param_names=names, xnames=names)
         model = SimpleNamespace(endog_names=layout.response, exog_names=names, data=data)
-        self._table, self._all = table.loc[names], table.index
-        self._terms = pd.Series(
-            ["Intercept"] * layout.intercept + [layout.term_names[t] for t in layout.terms],
-            self._all,
-        )
+        self._table = table.loc[names]
+        self._all = table.index
+        terms = [layout.term_names[t] for t in layout.terms]
+        self._terms = pd.Series(layout.after_intercept(terms), self._all)
         super().__init__(model, self._table["debiased"].rename(None), covariance.copy())
-        self.nobs, self.df_resid = record.nobs, self._table["df"].to_numpy()
-        self._estimates, self._covariance = self.params.to_numpy(copy=True), covariance.to_numpy()
+        self.nobs = record.nobs
+        self.df_resid = self._table["df"].to_numpy()
+        self._estimates = self.params.to_numpy(copy=True)
+        self._covariance = covariance.to_numpy()
         self._freedom = _freedom_of(record, self.df_resid)
         self.use_t = bool(np.isfinite(self.df_resid).any())
 
@@ -112,7 +114,8 @@ class Debiased(LikelihoodModelResults):
         """
         as_given = self._read(r_matrix)
         hypotheses = _independent(*as_given, self.bse.to_numpy())
-        matrix, q = hypotheses[0], len(hypotheses[0])
+        matrix = hypotheses[0]
+        q = len(hypotheses[0])
         options = {"scalar": True} | {k: v for k, v in options.items() if v is not None}
         eta = self._freedom.of(matrix, self._covariance)
         if {"cov_p", "invcov"} & set(options):
@@ -159,7 +162,8 @@ class Debiased(LikelihoodModelResults):
         scalar: bool = True,
     ) -> WaldTestResults:
         """Test that each term is zero; the arguments are statsmodels'."""
-        terms, identity = self._terms[self.params.index], np.eye(len(self.params))
+        terms = self._terms[self.params.index]
+        identity = np.eye(len(self.params))
         tests = [(term, identity[terms == term]) for term in terms.unique()]
         tests = [test for test in tests if len(test[1]) > skip_single]
         tests += [
@@ -172,7 +176,9 @@ class Debiased(LikelihoodModelResults):
             if self.use_t:
                 df.append(np.inf if test.df_denom == _F_DF else test.df_denom)
             rows[name] = [float(test.statistic), float(test.pvalue), *df]
-        columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * self.use_t]
+        columns = ["statistic", "pvalue", "df_constraint"]
+        if self.use_t:
+            columns.append("df_denom")
         table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 

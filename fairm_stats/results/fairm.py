@@ -131,7 +131,8 @@ class FAIRMResults(Results):
         ax : Axes, optional
             Where to draw; by default a new figure.
         """
-        rows, screening = self._record.design("plot_moments").sample, self.screening
+        rows = self._record.design("plot_moments").sample
+        screening = self.screening
         if column is None:
             column = (screening["statistic"] / screening["threshold"]).fillna(-np.inf).idxmax()
         if (column := str(column)) not in screening.index:

@@ -37,7 +37,8 @@ class Results(Predictor):
 
     def __init__(self, record: Record, model: Any, model_without_rows: Any) -> None:
         super().__init__(record)
-        self.model, self._model_without_rows = model, model_without_rows
+        self.model = model
+        self._model_without_rows = model_without_rows
         self.converged = record.converged
 
     @property
@@ -258,7 +259,8 @@ class Results(Predictor):
 
     def remove_data(self) -> None:
         """Drop the training rows. What remains is what `save` would write."""
-        self._record, self.model = storage.without_rows(self._record), self._model_without_rows
+        self._record = storage.without_rows(self._record)
+        self.model = self._model_without_rows
 
 
 class RivalResults(Results):

@@ -42,7 +42,8 @@ def headline(record: Record, training: Training, full: bool) -> SummaryTable:
 
 def _proxies(record: Record, full: bool) -> list[list[str]]:
     """Name each proxy with its links; after each set of them, say what leaving it out costs."""
-    table, response = with_labels(record.proxies, record.layout), record.layout.response
+    table = with_labels(record.proxies, record.layout)
+    response = record.layout.response
     if table.empty:
         if record.stability == "invariant":
             return []
@@ -52,7 +53,7 @@ def _proxies(record: Record, full: bool) -> list[list[str]]:
             'If you know of one, name it: proxies=["term"].'
         )
         return [["Proxies:", text]]
-    what = "reflect" + "s" * (len(table) == 1)
+    what = "reflects" if len(table) == 1 else "reflect"
     if table["named"].any():
         what = "named or found to reflect"
     text = (
@@ -87,7 +88,8 @@ def _links(record: Record, row: Any, with_fate: bool) -> str:
 
 def _fate(record: Record, rows: pd.DataFrame) -> str:
     """Say whether a set of proxies was left out, and what is at stake."""
-    first, it = rows.iloc[0], "it" if len(rows) == 1 else "them"
+    first = rows.iloc[0]
+    it = "it" if len(rows) == 1 else "them"
     stays = "STAYS IN" if len(rows) == 1 else "STAY IN"
     cure = ""
     if rows["left_out"].all():

@@ -23,10 +23,14 @@ class PredictionResults:
     """
 
     def __init__(self, record: Record, X: Floats, offset: Floats, index: pd.Index) -> None:
-        known, own = record.differences_among_environments, record.saved.get("adaptation")
+        known = record.differences_among_environments
+        own = record.saved.get("adaptation")
         level, slopes = record.rule
-        self._known, self._own, self._family = known, own, record.family
-        self._eta, table = level + X @ slopes + offset, known.table(X)
+        self._known = known
+        self._own = own
+        self._family = record.family
+        self._eta = level + X @ slopes + offset
+        table = known.table(X)
         covariance = known.covariance_in_a_new_environment() if own is None else own.covariance
         self._error = np.sqrt(np.einsum("ij,ij->i", table @ covariance, table))
         mean = record.family.mean(self._eta)
@@ -53,7 +57,9 @@ class PredictionResults:
         A response is its environment's mean plus independent noise. So on each side, its distance
         from the prediction is the root sum of squares of theirs (Zou and Donner's MOVER).
         """
-        known, own, family = self._known, self._own, self._family
+        known = self._known
+        own = self._own
+        family = self._family
         df = known.n_envs - 1 + known.extra_df + (0 if own is None else own.rows)
         reach = critical_value(alpha, df) * self._error
         # However skewed the distribution, the interval holds the prediction.

@@ -28,7 +28,9 @@ _COLUMNS = {
 
 def proxy_table(layout: Layout, problem: Problem, proxies: Proxies, allowed: Mask) -> pd.DataFrame:
     """Return a row per proxy, for a fit on the terms `allowed`. Environments are numbered."""
-    terms, labels, rows = problem.terms, term_labels(layout), []
+    terms = problem.terms
+    labels = term_labels(layout)
+    rows = []
     costs = held_out_costs(problem, proxies, allowed)
     for chosen, stakes in proxies.stakes.items():
         assert proxies.model is not None

@@ -259,7 +259,8 @@ class Record:
     @_derived
     def moments_by_environment(self, training: Training) -> Benchmarks:
         """What the check of new data needs."""
-        terms, fit = training.problem.terms, training.fit
+        terms = training.problem.terms
+        fit = training.fit
         columns = terms.to_fit(terms.holding(fit.support))
         return benchmarks(training.problem.lasso.moments, terms, fit, columns)
 
@@ -278,5 +279,6 @@ class Record:
         """What adapting without outcomes needs; None without proxies, and for counts."""
         if self.proxy_model is None or self.family.is_multiplicative:
             return None
-        problem, allowed = training.problem, training.selection.winner.terms
+        problem = training.problem
+        allowed = training.selection.winner.terms
         return baseline(problem.lasso, problem.terms, training.fit, allowed, self.proxy_model)

@@ -30,7 +30,8 @@ def refits(
     fits : dict
         Each method's fit to the other rows.
     """
-    labels, by_size = design.encoder.layout.env_labels, np.argsort(-design.sizes, kind="stable")
+    labels = design.encoder.layout.env_labels
+    by_size = np.argsort(-design.sizes, kind="stable")
     with showing(progress):
         turns = track(range(count), "environments left out")
     for turn in turns:

@@ -28,7 +28,8 @@ def shift_table(
     layout: Layout, known: shift.Benchmarks, rows: Labelled, in_use: list[str]
 ) -> pd.DataFrame:
     """Return a row per term `in_use`, for the environment of `rows` in which it differs most."""
-    sample, count = rows.sample, len(rows.env_labels)
+    sample = rows.sample
+    count = len(rows.env_labels)
     term_of = np.array(layout.terms)
     first, second = term_of[known.columns[known.first]], term_of[known.columns[known.second]]
     terms = dict.fromkeys(term_of[np.isin(layout.columns, in_use)].tolist())
@@ -72,16 +73,20 @@ def _describe(
     layout: Layout, known: shift.Benchmarks, i: int, value: float, reach: float, place: str
 ) -> dict[str, Any]:
     """Put one comparison on the data's own scale, and into words."""
-    j, usual = known.first[i], known.usual[i]
+    j = known.first[i]
+    usual = known.usual[i]
     flagged = abs(value - usual) > reach
     numbers = np.array([value, usual - reach, usual + reach, usual])
     name, other = (layout.columns[known.columns[k]] for k in (j, known.second[i]))
     if known.kind[i] == shift.MEAN:
-        quantity, numbers = f"mean of {name}", known.centre[j] + known.scale[j] * numbers
+        quantity = f"mean of {name}"
+        numbers = known.centre[j] + known.scale[j] * numbers
     elif known.kind[i] == shift.SPREAD:
-        quantity, numbers = f"standard deviation of {name}", known.scale[j] * np.exp(numbers)
+        quantity = f"standard deviation of {name}"
+        numbers = known.scale[j] * np.exp(numbers)
     else:
-        quantity, numbers = f"correlation of {name} with {other}", np.tanh(numbers)
+        quantity = f"correlation of {name} with {other}"
+        numbers = np.tanh(numbers)
     reason = "within what the training environments predict"
     if flagged:
         cure = "Check its units and coding." if name == other else "Check how both are recorded."

@@ -13,7 +13,9 @@ from fairm_stats.results.record import Record
 from fairm_stats.results.tables import coefficients
 from fairm_stats.wording import counted, fixed, name_list, number, p_value
 
-_SCREENED_ROWS, _COEFFICIENT_ROWS, _ENVIRONMENT_ROWS = 5, 12, 12
+_SCREENED_ROWS = 5
+_COEFFICIENT_ROWS = 12
+_ENVIRONMENT_ROWS = 12
 _RIVALS = {"erm": "Pooled Lasso (ERM)", "maximin": "Maximin", "cmi": "Conditional mean invariance"}
 
 
@@ -46,7 +48,7 @@ def summarise(record: Record, full: bool) -> Summary:
 
 def _of_rival(res: Record, full: bool) -> Summary:
     scale = res.family.link_label
-    title = "Coefficients in use" + f" ({scale})" * bool(scale)
+    title = f"Coefficients in use ({scale})" if scale else "Coefficients in use"
     if res.method == "maximin":
         names = list(res.params.index[res.params != 0])
         rows = [
@@ -76,7 +78,9 @@ def _of_rival(res: Record, full: bool) -> Summary:
 
 
 def _header(res: Record, facts: list[tuple[str, str]]) -> SummaryTable:
-    layout, sizes, risks = res.layout, res.training_scores["n"], res.training_scores["risk"]
+    layout = res.layout
+    sizes = res.training_scores["n"]
+    risks = res.training_scores["risk"]
     family = layout.family if layout.classes is None else f"binomial, event = {layout.classes[1]}"
     span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if sizes.max() > sizes.min() else "")
     missing = f" ({res.n_missing:,} dropped as missing)" if res.n_missing else ""
@@ -96,7 +100,8 @@ def _header(res: Record, facts: list[tuple[str, str]]) -> SummaryTable:
         named = [variable.name for variable in res.encoder.offsets]
         roles["offset"] = " + ".join(filter(None, [roles.get("offset"), *named]))
     cells += [(f"{role.capitalize()}:", name) for role, name in roles.items()]
-    cells += [("", "")] * (len(cells) % 2)
+    if len(cells) % 2:
+        cells.append(("", ""))
     notes = [f"WARNING: {note}" for note in (res.training.notes if res.training else ())]
     if res.is_fairm and not res.invariant_set:
         notes.append("NOTE: no column passed the screen, so the fit uses none.")
@@ -153,7 +158,7 @@ def _subset(res: Record) -> str:
 
 def _coefficients(res: Record, full: bool, title: str) -> SummaryTable:
     has_intercept = res.layout.intercept
-    names = ["Intercept"] * has_intercept + res.selected
+    names = res.layout.after_intercept(res.selected)
     shown = table = coefficients(res.params, res.inference_in_use[0], 0.05).loc[names]
     most = _COEFFICIENT_ROWS * (1 if len(res.params) > 100 else 2)
     if not full and len(names) > most:
@@ -175,9 +180,10 @@ def _coefficients(res: Record, full: bool, title: str) -> SummaryTable:
     ]
     notes = more(len(names) - len(rows), ".params", " that are less clear")
     scale = res.family.link_label
+    coef = f"coef ({scale})" if scale else "coef"
     units = "clusters" if "cluster" in res.encoder.roles else "rows"
     notes.append(
-        f"Predictions use coef{f' ({scale})' * bool(scale)}. The rest undoes its shrinkage, for "
+        f"Predictions use {coef}. The rest undoes its shrinkage, for "
         f"independent {units}; it takes the choice of terms as given, and is not adjusted for "
         "multiple tests."
     )
@@ -229,7 +235,7 @@ def _diversity(check: Diversity, layout: Layout) -> SummaryTable:
         [
             "The invariant subset alone",
             f"explains {max(check.explained, 0):.0%} of held-out {measure}"
-            + "; other subsets rival it" * (not check.has_anchor),
+            + ("" if check.has_anchor else "; other subsets rival it"),
         ],
         [
             "Same mean in all environments?",

@@ -31,7 +31,8 @@ _COLUMNS = ["term", "status", "test", "statistic", "threshold", "p_value", "effe
 
 def term_labels(layout: Layout) -> list[str]:
     """Name each term, by its design column where it has just one."""
-    labels, widths = list(layout.term_names), Counter(layout.terms)
+    labels = list(layout.term_names)
+    widths = Counter(layout.terms)
     for column, term in zip(layout.columns, layout.terms, strict=True):
         if widths[term] == 1:
             labels[term] = column
@@ -63,7 +64,8 @@ def _fate(layout: Layout, terms: Terms, selection: Selection, column: int) -> tu
     status = "re-admitted" if selection.winner.terms[term] else "dropped"
     reason = "not in the chosen set"
     if selection.screened.terms[term]:
-        status, reason = "kept" if terms.kept[term] else "invariant", "no sign that it varies"
+        status = "kept" if terms.kept[term] else "invariant"
+        reason = "no sign that it varies"
     if terms.named[term]:
         reason = "named as a proxy"
     elif found.fails and status != "invariant":
@@ -89,7 +91,8 @@ def candidates(
     rows = []
     for candidate, balance in weighed:
         columns = [layout.columns[j] for j in terms.to_fit(candidate.terms)]
-        fit, chosen = candidate.fit, candidate is selection.winner
+        fit = candidate.fit
+        chosen = candidate is selection.winner
         numbers = float(balance.drift), float(balance.break_even)
         rows.append(
             (candidate.origin, len(columns), fit.alpha, fit.risk, chosen, columns, *numbers)
@@ -129,7 +132,8 @@ def inference(layout: Layout, targets: Ints, found: Inference) -> tuple[pd.DataF
 
 def coefficients(params: pd.Series, inference: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """Return the tidy table of coefficients, tests and intervals."""
-    estimate, error = inference["estimate"], inference["error"]
+    estimate = inference["estimate"]
+    error = inference["error"]
     df = inference.get("df", np.inf)  # format 1 has neither this nor the notes
     reach = critical_value(alpha, df) * error
     return pd.DataFrame(

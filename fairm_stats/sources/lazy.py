@@ -68,7 +68,8 @@ def _tally(
         rows = encoder.labelled(frame, env, **given)
     except NoRows:
         return Tally({})
-    eta, family = rows.sample.linear_predictor(*rule), FAMILIES[encoder.layout.family]
+    eta = rows.sample.linear_predictor(*rule)
+    family = FAMILIES[encoder.layout.family]
     return Tally.of(rows.sample, rows.env_labels, eta, family, seed=number)
 
 

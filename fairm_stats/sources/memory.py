@@ -57,7 +57,8 @@ class _OfRows(Scores):
         ]
 
     def deviances(self) -> Deviances:
-        sample, family = self.design.sample, self.lasso.family
+        sample = self.design.sample
+        family = self.lasso.family
         offset = np.zeros(len(sample.y)) if sample.offset is None else sample.offset
         level = family.level(sample.y, offset, sample.row_weights)
         means = self.lasso.moments.scaling.mean

@@ -53,7 +53,8 @@ class InPartitions(Source):
     """A design whose moments are exact sums, beside a weighted sample of its rows."""
 
     def __init__(self, design: Partitioned, seed: int) -> None:
-        self._design, self._encoder = design, design.encoder
+        self._design = design
+        self._encoder = design.encoder
         self._family = FAMILIES[design.encoder.layout.family]
         self._parts = Partitions(design.map, design.counts, seed)
 
@@ -137,8 +138,10 @@ class InPartitions(Source):
         return _Computed([tally.scores(e, self._family) for e in envs], deviances)
 
     def _from_sums(self, moments: Moments, fit: Fit) -> Scores:
-        rows, sizes = scores_from_moments(moments, fit), self._design.sizes
-        mean, variance = moments.scaling.mean, moments.scaling.variance
+        rows = scores_from_moments(moments, fit)
+        sizes = self._design.sizes
+        mean = moments.scaling.mean
+        variance = moments.scaling.variance
         null = variance[-1]
         if not has_constant(self._encoder.layout, mean):
             null += mean[-1] ** 2
