@@ -53,7 +53,6 @@ def adapted_record(record: Record, rows: Labelled | None, unlabeled: Labelled | 
     found = None if unlabeled is None else without_outcomes(record, unlabeled.sample)
     start = _start(record, found)
     known = start.known
-    width = len(start.params)
     if rows is None:
         assert unlabeled is not None
         own = _without_labels(start, unlabeled)
@@ -63,18 +62,8 @@ def adapted_record(record: Record, rows: Labelled | None, unlabeled: Labelled | 
         own = adapt(known, rows.sample, eta, record.family, start.doubt)
         covariance = own.covariance
 
-    before = np.append(*record.rule)
-    after = start.params.copy()
-    errors = np.zeros(width)
-    to_data = known.to_data()
-    places = np.append(0, 1 + known.columns)
-    after[places] += to_data @ own.change
-    errors[places] = np.sqrt(np.einsum("ij,ij->i", to_data @ covariance, to_data))
     encoder = replace(record.encoder, layout=replace(record.layout, intercept=True))
-    changes = pd.DataFrame(
-        {"before": before, "after": after, "change": after - before, "std_err": errors},
-        encoder.layout.parameters,
-    )
+    changes = _changes(record, start, own.change, covariance, encoder.layout.parameters)
 
     moments = record.moments_by_environment
     if record.old_format is None:
@@ -102,6 +91,21 @@ def adapted_record(record: Record, rows: Labelled | None, unlabeled: Labelled | 
     saved["short_summary"] = adapted_summary(update, full=False)
     saved["full_summary"] = adapted_summary(update, full=True)
     return new
+
+
+def _changes(
+    record: Record, start: _Start, change: Floats, covariance: Floats, names: list[str]
+) -> pd.DataFrame:
+    """Put a change from `start`, and its covariance, onto the data's own scale."""
+    to_data = start.known.to_data()
+    places = np.append(0, 1 + start.known.columns)
+    before = np.append(*record.rule)
+    after = start.params.copy()
+    after[places] += to_data @ change
+    errors = np.zeros(len(after))
+    errors[places] = np.sqrt(np.einsum("ij,ij->i", to_data @ covariance, to_data))
+    columns = {"before": before, "after": after, "change": after - before, "std_err": errors}
+    return pd.DataFrame(columns, names)
 
 
 def _check_one_environment(
