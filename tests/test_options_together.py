@@ -174,7 +174,7 @@ def test_changing_what_was_returned_leaves_the_model_alone(saved, tmp_path):
     res = fairm("y ~ .", data, "e")
     res.save(paths[0])
     res = load(paths[0]) if saved else res
-    for name, member in vars(FAIRMResults).items() | vars(type(res).__mro__[1]).items():
+    for name, member in (vars(type(res).__mro__[1]) | vars(FAIRMResults)).items():
         if isinstance(member, property) and not (saved and name in ("fittedvalues", "resid")):
             spoil(getattr(res, name))
     for value in (res.params, res.evaluate(), res.summary_frame(), res.cov_params()):

@@ -131,3 +131,12 @@ def test_a_small_table_keeps_a_strong_predictor_whose_link_gains_little():
         rows = teams[teams.year != year].assign(y=lambda d: d.losses)
         data = covariances(rows.assign(e=pd.factorize(rows.year)[0]), columns)
         assert columns.index("winperc") not in find_proxies(data, frozenset(data.terms.tolist()))
+
+
+def test_one_exactly_fitted_environment_does_not_dominate_bartletts_statistic(rows):
+    """Its variance counts as a hundredth of the mean, so it adds its share of log(100) at most."""
+    first = rows.e == 0
+    exact = rows.copy()
+    exact.loc[first, [*COLUMNS, "y"]] = 0.0
+    before, after = (covariances(table).on_all.bartlett for table in (rows, exact))
+    assert before < after < before + first.mean() * np.log(100)

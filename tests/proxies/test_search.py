@@ -135,3 +135,26 @@ def test_more_near_copies_of_a_proxy_than_a_shortlist_holds_are_tried_together()
     proxy = (data.e - 1) / 3 * data.y + rng.normal(size=len(data))
     copies = {f"s{j}": proxy + 0.1 * rng.normal(size=len(data)) for j in range(12)}
     assert found(data.assign(**copies)) == list(copies)
+
+
+def test_many_measurements_whose_levels_move_together_are_found_by_the_backward_search():
+    """No one of them gains alone, and their slopes on y do not differ."""
+    data, rng = hospitals(n=400).drop(columns="s"), seeded()
+    names = [f"s{j}" for j in range(6)]
+    for name in names:
+        data[name] = 1.5 * data.y / data.y.std() + 0.5 * data.e + rng.normal(size=len(data))
+    noise = rng.normal(size=(len(data), 8)) * rng.uniform(0.7, 1.4, (6, 8))[data.e]
+    assert set(found(data.join(pd.DataFrame(noise).add_prefix("n")))) >= set(names)
+
+
+def test_the_second_look_takes_no_cause_that_is_costly_to_leave_out():
+    data = hospitals(n=1000, links=(-3, 5), seed=4)  # here the cause b has some gain by chance
+    assert fairm("y ~ . - s", data, "e").proxies.loc["b", "break_even"] > 2
+    assert found(data) == ["s"]
+
+
+def test_the_only_predictor_is_no_proxy_as_nothing_could_reveal_its_link():
+    data = sites(n=1000)
+    data["s"] = data.y + 0.5 * data.e + seeded().normal(size=len(data))
+    assert found(data, "y ~ s + x") == ["s"]
+    assert found(data, "y ~ s") == []
