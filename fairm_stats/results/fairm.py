@@ -23,7 +23,18 @@ if TYPE_CHECKING:
 class FAIRMResults(Results):
     """A FAIRM fit, with its screen, diagnostics and inference.
 
-    Its `method` is "auto", "strict" or "paper". `invariant_set` includes any re-admitted column.
+    `invariant_set` includes any re-admitted column.
+
+    Attributes
+    ----------
+    model : FAIRM
+        The model that was fitted.
+    method : str
+        "auto", "strict" or "paper".
+    nobs : int
+        The number of complete rows.
+    converged : bool
+        Whether the solver reached its tolerance.
     """
 
     @property

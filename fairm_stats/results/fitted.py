@@ -267,4 +267,15 @@ class RivalResults(Results):
     """A fit by one of the methods that the paper compares FAIRM with.
 
     Its `invariant_set` holds all the columns, except for `cmi`. `maximin` has no standard errors.
+
+    Attributes
+    ----------
+    model : FAIRM
+        The model that was fitted.
+    method : str
+        "erm", "maximin" or "cmi".
+    nobs : int
+        The number of complete rows.
+    converged : bool
+        Whether the solver reached its tolerance.
     """
