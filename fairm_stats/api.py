@@ -102,6 +102,8 @@ def fairm(
         If no column passes the screen.
     ConvergenceWarning
         If the solver stops short.
+    DataWarning
+        If the data or the formula looks unintended.
 
     Examples
     --------
