@@ -5,6 +5,7 @@ from typing import Any
 
 from fairm_stats.model import FAIRM, read_design, results_of, run
 from fairm_stats.options import Options, Seed, one_of
+from fairm_stats.progress import showing
 from fairm_stats.results import storage
 from fairm_stats.results.adapted import AdaptedResults
 from fairm_stats.results.fairm import FAIRMResults
@@ -113,18 +114,11 @@ def fairm(
     >>> set(res.selected) & set(sim.spurious)
     set()
     """
-    model = FAIRM.from_formula(
-        formula,
-        data,
-        env,
-        family=family,
-        missing=missing,
-        subset=subset,
-        weights=weights,
-        offset=offset,
-        exposure=exposure,
-        cluster=cluster,
-    )
+    roles = {"weights": weights, "offset": offset, "exposure": exposure, "cluster": cluster}
+    with showing(progress):  # a Dask frame takes a pass for its levels
+        model = FAIRM.from_formula(
+            formula, data, env, family=family, missing=missing, subset=subset, **roles
+        )
     return model.fit(
         method,
         keep=keep,
@@ -172,18 +166,9 @@ def erm(
     RivalResults
         The fit.
     """
-    design = read_design(
-        formula,
-        data,
-        env,
-        family,
-        missing,
-        subset,
-        weights=weights,
-        offset=offset,
-        exposure=exposure,
-        cluster=cluster,
-    )
+    roles = {"weights": weights, "offset": offset, "exposure": exposure, "cluster": cluster}
+    with showing(progress):
+        design = read_design(formula, data, env, family, missing, subset, **roles)
     return run(design, Options.checked("erm", alpha, rng, keep=keep), progress)
 
 
@@ -224,18 +209,8 @@ def maximin(
         The fit.
     """
     one_of("rule", rule, ("mix", "worst"))
-    design = read_design(
-        formula,
-        data,
-        env,
-        family,
-        missing,
-        subset,
-        weights=weights,
-        offset=offset,
-        exposure=exposure,
-        cluster=cluster,
-    )
+    roles = {"weights": weights, "offset": offset, "exposure": exposure, "cluster": cluster}
+    design = read_design(formula, data, env, family, missing, subset, **roles)
     return run(design, Options.checked("maximin", alpha, rng, keep=keep, rule=rule), progress)
 
 
@@ -276,18 +251,8 @@ def cmi(
     RivalResults
         The fit.
     """
-    design = read_design(
-        formula,
-        data,
-        env,
-        family,
-        missing,
-        subset,
-        weights=weights,
-        offset=offset,
-        exposure=exposure,
-        cluster=cluster,
-    )
+    roles = {"weights": weights, "offset": offset, "exposure": exposure, "cluster": cluster}
+    design = read_design(formula, data, env, family, missing, subset, **roles)
     return run(design, Options.checked("cmi", alpha, rng, sig_level, keep), progress)
 
 

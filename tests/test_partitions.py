@@ -160,7 +160,8 @@ def test_parquet_with_a_progress_bar(data, res, tmp_path, capsys):
     dd.from_pandas(data, npartitions=3).to_parquet(tmp_path)
     stored = fairm("y ~ .", dd.read_parquet(tmp_path), "e", progress=True)
     assert_allclose(stored.params, res.params, atol=1e-6)
-    assert "passes over the data" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert all(name in shown for name in ("levels", "means and spreads", "cross-products"))
 
 
 def test_saving_and_pickling(data, res, tmp_path):
