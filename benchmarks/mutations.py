@@ -5,7 +5,8 @@
 The TOML files in rules/ list the rules. Each has a heading that names it, the `file` in fairm_stats
 that holds it, its `code`, what stands there `without` it, and the `test` that notices. `--only`
 picks the rules whose name or file contains a text. `--tests` runs those instead, to find one that
-notices. It needs Python 3.11 and a system that can fork; the checkout is not changed.
+notices. The tests must pass as they are. It needs Python 3.11 and a system that can fork, and does
+not change the checkout.
 """
 
 import argparse

@@ -150,7 +150,8 @@ def test_many_measurements_whose_levels_move_together_are_found_by_the_backward_
 def test_the_second_look_takes_no_cause_that_is_costly_to_leave_out():
     data = hospitals(n=1000, links=(-3, 5), seed=4)  # here the cause b has some gain by chance
     assert fairm("y ~ . - s", data, "e").proxies.loc["b", "break_even"] > 2
-    assert found(data) == ["s"]
+    noise = np.random.default_rng(4).normal(size=len(data))
+    assert found(data.assign(t=(1.5 + 0.15 * data.e) * data.y / data.y.std() + noise)) == ["s", "t"]
 
 
 def test_the_only_predictor_is_no_proxy_as_nothing_could_reveal_its_link():
