@@ -14,6 +14,8 @@ import numpy as np
 from fairm_stats._typing import Floats
 from fairm_stats.diagnostics.cr2 import Geometry, inverse_root
 
+_ROUNDING = 1e-12  # of a share; its fourth root would not be small
+
 
 @dataclass(frozen=True)
 class Freedom:
@@ -45,28 +47,32 @@ class Freedom:
         return bool(np.linalg.eigvalsh(contrasts @ self.unseen @ contrasts.T).max() > 0)
 
     def of(self, contrasts: Floats, covariance: Floats) -> float:
-        """Return the df for independent `contrasts`; 0 if their covariance matrix is singular."""
+        """Return the df for independent `contrasts`; 0 if their covariance matrix is singular.
+
+        With q contrasts whitened, and B the part of their covariance I between environments,
+        q (q + 1) / df = v(I - B) / df_robust + v(B**(1/4)) / df_between, for `_wishart_variance` v.
+        For q = 1 that is `combined_df`.
+        """
         q = len(contrasts)
         whiten = inverse_root(contrasts @ covariance @ contrasts.T)
         if whiten.shape[1] < q:
             return 0.0
-        white = whiten.T @ contrasts  # these have the identity for their covariance
-        between = (white @ self.between.T) @ (white @ self.between.T).T
-        # How much each coefficient adds to each part.
-        weights = (white**2).sum(axis=0)
-        of_between = weights * (self.between**2).sum(axis=0)
-        of_robust = np.maximum(weights * covariance.diagonal() - of_between, 0)
+        white = whiten.T @ contrasts
+        by_env = white @ self.between.T
+        between = by_env @ by_env.T
 
-        df_robust = _harmonic_mean(self.df_robust, of_robust)
-        if self.geometry is not None:
+        # A part's df are those of the coefficients, averaged by how much each adds to it.
+        weights = (white**2).sum(axis=0)
+        of_whole = weights * covariance.diagonal()
+        of_between = weights * (self.between**2).sum(axis=0)
+        df_between = _harmonic_mean(self.df_between, of_between)
+        if self.geometry is None:
+            df_robust = _harmonic_mean(self.df_robust, np.maximum(of_whole - of_between, 0))
+        else:
             df_robust = self.geometry.hotelling_df(contrasts)
-        # K environments show only K - 1 directions. The others are taken to differ as much.
-        share = of_between.sum() / (weights @ covariance.diagonal())
-        shares = np.maximum(np.linalg.eigvalsh(between), 0)
-        shares[shares < 1e-12] = 0
-        spread_between = max(_spread(np.diag(shares**0.25)), _spread(share**0.25 * np.eye(q)))
-        total = _spread(np.eye(q) - between) / df_robust
-        total += spread_between / _harmonic_mean(self.df_between, of_between)
+
+        total = _wishart_variance(np.eye(q) - between) / df_robust
+        total += _variance_between(between, of_between.sum() / of_whole.sum()) / df_between
         return q * (q + 1) / total if total > 0 else np.inf
 
 
@@ -76,8 +82,20 @@ def combined_df(share: Floats, df_robust: Floats, df_between: Floats) -> Floats:
         return 1 / ((1 - share) ** 2 / df_robust + np.sqrt(share) / df_between)
 
 
-def _spread(mean: Floats) -> float:
-    """Return the summed variances of the entries of a Wishart matrix with this mean and 1 df."""
+def _variance_between(between: Floats, mean_share: float) -> float:
+    """Return v(B**(1/4)), but no less than if every direction had the coefficients' `mean_share`.
+
+    K environments show only K - 1 directions. The others are taken to differ as much.
+    """
+    shares = np.linalg.eigvalsh(between)
+    shares[shares < _ROUNDING] = 0
+    as_seen = _wishart_variance(np.diag(shares**0.25))
+    if_even = _wishart_variance(mean_share**0.25 * np.eye(len(between)))
+    return max(as_seen, if_even)
+
+
+def _wishart_variance(mean: Floats) -> float:
+    """Return tr(M)**2 + tr(M M): the entries' summed variances, in a Wishart of mean M on 1 df."""
     return float(np.trace(mean) ** 2 + np.sum(mean**2))
 
 

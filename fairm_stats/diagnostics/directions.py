@@ -1,0 +1,104 @@
+"""The weights on the rows that give each debiased coefficient.
+
+For column x_j, let u_j be its residual on the other columns that could confound it. Its direction
+is z_j = u_j / |u_j|**2, so that ``z_j @ y`` is its coefficient in least squares on them all (the
+Frisch-Waugh-Lovell theorem). Those columns are a *base*, which all targets share, and the target's
+*neighbours*: columns outside the base that stay clearly correlated with it, given the base.
+"""
+
+import numpy as np
+
+from fairm_stats._typing import Floats, Ints, Mask
+from fairm_stats.lasso.lasso import ROWS_PER_COLUMN
+from fairm_stats.numerics.linalg import ROUNDING, least_squares
+from fairm_stats.numerics.ratio import ratio_or_zero
+
+_MAX_NEIGHBOURS = 20  # each costs variance, and the first few remove most of the confounding
+_UNIDENTIFIED = 1e-8  # the share of a column that the others leave unexplained
+_LEAST_EIGENVALUE = 1e-16  # of the largest; rounding can leave a smaller one negative
+
+
+class Directions:
+    """The directions of a weighted table's columns, of which the first is the constant.
+
+    Attributes
+    ----------
+    basis : ndarray
+        An orthonormal basis of the base's columns.
+    """
+
+    def __init__(self, table: Floats, in_base: Mask) -> None:
+        """Partial the base out of the other columns. This overwrites `table`."""
+        base = table if in_base.all() else table[:, in_base]
+        self._in_base = in_base
+        self._lengths = squared_lengths(table)
+        self._whiten = _whitening(base.T @ base)
+        self._inverse_gram = self._whiten @ self._whiten.T
+        self.basis = base @ self._whiten
+        self._has_rest = not in_base[1:].all()
+        if self._has_rest:
+            self._products = base.T @ table
+            table -= (self._products.T @ self._whiten @ self.basis.T).T  # in its own memory order
+            self._rest = table
+            self._rest_lengths = squared_lengths(table)
+
+    def of_contrasts(self, contrasts: Floats) -> Floats:
+        """Return X (X'X)^-1 c, for the base's columns X and each row c of `contrasts`."""
+        return (contrasts @ self._whiten @ self.basis.T).T
+
+    def of_columns(self, places: Ints) -> Floats:
+        """Return the directions of the columns at `places`; 0 for any that the others determine."""
+        inside = self._in_base[places]
+        among_base = (np.cumsum(self._in_base) - 1)[places[inside]]
+        # The residual of column j of X on the others is X (X'X)^-1 e_j / (X'X)^-1_jj.
+        unit_vectors = np.eye(len(self._inverse_gram))[among_base]
+        of_inside = self.of_contrasts(unit_vectors / self._inverse_gram.diagonal())
+        if self._has_rest:
+            u = self._rest[:, places]
+            u[:, inside] = of_inside
+            slopes = np.zeros((len(places), len(self._in_base)))
+            slopes[inside] = self._inverse_gram[among_base] @ self._products
+            self._partial_out_neighbours(u, places, slopes)
+        else:
+            u = of_inside
+        lengths = squared_lengths(u)
+        identified = lengths > _UNIDENTIFIED * self._lengths[places]
+        return u / np.where(identified, lengths, np.inf)
+
+    def _partial_out_neighbours(self, u: Floats, places: Ints, slopes: Floats) -> None:
+        """Regress out of each u_j, in place, the columns with a partial r**2 over 2 log(p) / n.
+
+        That is about the largest of p by chance. `slopes[j, k]` is the coefficient of target j in
+        the regression of column k on the base, and 0 if j is outside it. So the residual of k on
+        the base without j is ``rest_k + slopes[j, k] * u_j``.
+        """
+        n = len(u)
+        lengths = squared_lengths(u)[:, None]
+        covariances = u.T @ self._rest + slopes * lengths
+        variances = self._rest_lengths + slopes**2 * lengths
+        r_squared = ratio_or_zero(covariances**2, lengths * variances)
+        r_squared[:, self._in_base] = 0
+        r_squared[:, 0] = 0  # the constant, in a model that has none
+        r_squared[np.arange(len(places)), places] = 0
+        by_chance = 2 * np.log(len(self._in_base)) / n
+        most = min(_MAX_NEIGHBOURS, n // ROWS_PER_COLUMN)
+        for j in np.flatnonzero(r_squared.max(axis=1) > by_chance):
+            near = np.argsort(-r_squared[j])[:most]
+            near = near[r_squared[j, near] > by_chance]
+            others = self._rest[:, near] + np.outer(u[:, j], slopes[j, near])
+            u[:, j] -= others @ least_squares(others.T @ others, others.T @ u[:, j])
+
+
+def _whitening(gram: Floats) -> Floats:
+    """Return W with ``W @ W.T`` the inverse of `gram`, given a ridge at the level of rounding.
+
+    A pseudo-inverse would hide collinearity. With the ridge, a column that the others determine
+    has a residual of nearly 0, which marks it.
+    """
+    values, axes = np.linalg.eigh(gram + ROUNDING * np.diag(gram.diagonal()))
+    return axes / np.sqrt(np.maximum(values, _LEAST_EIGENVALUE * values.max(initial=0.0)))
+
+
+def squared_lengths(columns: Floats) -> Floats:
+    """Return each column's sum of squares."""
+    return np.einsum("ij,ij->j", columns, columns)
