@@ -1,6 +1,7 @@
 """The check of the paper's diversity conditions (3.1, 4.2 and 4.3) and of Condition 4.1."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,12 @@ from fairm_stats.screen.retest import retest
 from fairm_stats.screen.working import Working
 
 _LEVEL = 0.05  # fixed, so that a lax screen cannot earn a kinder verdict
-_GREY_LEVEL = 0.5
-_RESIDUAL_LEVEL = 0.01
+_CLEAR_MARGIN = 2  # times the threshold; a term that fails by less might pass in another sample
+_GREY_LEVEL = 0.5  # a term in use passed narrowly if it would fail at this level
+# Times a statistic's null mean, K - 1. Many environments leave little chance that a spurious column
+# hides, and their threshold at the lax level is near that mean.
+_LEAST_GREY = 3
+_RESIDUAL_LEVEL = 0.01  # of each of three tests, so that together they seldom raise a false doubt
 _ADVICE = {
     "supported": "Some columns clearly vary and those in use show no sign of it; use the fit "
     "where environments differ in the ways that these do.",
@@ -86,80 +91,119 @@ class Diversity:
         return f"{self.verdict}: {self.advice}"
 
 
+class _SecondTest(NamedTuple):
+    """Whether a term in use fails the second test; and those in or past the grey zone."""
+
+    any_fails: bool
+    doubtful: list[int]
+
+
+class _Residuals(NamedTuple):
+    """The p-value for one mean of the residuals; and whether their spread or slopes differ."""
+
+    p_level: float
+    unlike: bool
+
+
 def check_diversity(problem: Problem, selection: Selection, names: list[str]) -> Diversity:
     """Weigh the evidence on a fit, whose terms are called `names`."""
-    lasso, moments, screened = problem.lasso, problem.moments, selection.screened
-    # A property of whole environments is bound to vary, and so shows nothing of their diversity.
-    failed = {
-        t: f
-        for t, f in sorted(selection.findings.items())
-        if f.fails and not problem.terms.of_environments[t]
-    }
-    clear = [names[t] for t, f in failed.items() if f.statistic >= 2 * f.threshold]
-    findings, limit = _second_test(problem, selection)
-    grey = [
-        names[t] for t, f in sorted(findings.items()) if f.statistic > limit and t not in failed
-    ]
-    support = screened.fit.support
-    working = Working.of(moments, lasso.family, support)
-    residual_p, *others = working.residual_p_values(support).tolist()
-    drifts = drift_of(working, support).of_slopes > 0
+    failed = _failed(problem, selection)
+    clear = [t for t, f in failed.items() if f.statistic >= _CLEAR_MARGIN * f.threshold]
+    second = _second_test(problem, selection)
+    grey = [t for t in second.doubtful if t not in failed]
+    residuals = _test_residuals(problem, selection)
     in_use = problem.terms.holding(selection.winner.fit.support)
-
-    doubts = {
+    doubts = {  # the gravest first
         "re-admitted": any(in_use[t] and f.fails for t, f in selection.findings.items()),
-        "unlike": drifts or min(others) < _RESIDUAL_LEVEL,
-        "grey zone": grey,
-        "level": residual_p < _RESIDUAL_LEVEL,
+        "unlike": residuals.unlike,
+        "grey zone": bool(grey),
+        "level": residuals.p_level < _RESIDUAL_LEVEL,
         "faint": not clear,
         "no anchor": not selection.anchored,
     }
-    if not failed and not any(finding.fails for finding in findings.values()):
-        verdict = reason = "no variation"
-    elif (
-        selection.stability in ("pooled", "pruned") and selection.constants["shift"].value > 1
-    ) or not lasso.is_informative(screened.fit):
-        verdict = "infeasible"
-        reason = "covariate shift" if selection.stability == "stable" else verdict
-    else:
-        reason = next((doubt for doubt, holds in doubts.items() if holds), "supported")
-        verdict = "borderline" if reason in doubts else reason
+    varies = bool(failed) or second.any_fails
+    verdict, reason = _verdict(problem, selection, varies, doubts)
     return Diversity(
         verdict=verdict,
         advice=_ADVICE[reason],
-        clearly_varying=clear,
-        barely_varying=[names[t] for t, f in failed.items() if f.statistic < 2 * f.threshold],
-        grey_zone=grey,
+        clearly_varying=[names[t] for t in clear],
+        barely_varying=[names[t] for t in failed if t not in clear],
+        grey_zone=[names[t] for t in grey],
         detectable_shift=float(np.sqrt(2 * max(selection.constants["rho_m"].value, 0))),
         has_anchor=selection.anchored,
-        response_p_value=float(
-            Working.of(moments, lasso.family, support[:0]).residual_p_values(support[:0])[0]
-        ),
-        residual_p_value=residual_p,
+        response_p_value=_test_response(problem),
+        residual_p_value=residuals.p_level,
         unequal_columns=_count_unequal(problem),
-        explained=float(lasso.explained(screened.fit)),
+        explained=float(problem.lasso.explained(selection.screened.fit)),
     )
 
 
-def _second_test(problem: Problem, selection: Selection) -> tuple[dict[int, Finding], float]:
-    """Test the invariant terms in use; also return the statistic at which the grey zone starts.
+def _verdict(
+    problem: Problem, selection: Selection, varies: bool, doubts: dict[str, bool]
+) -> tuple[str, str]:
+    """Return the verdict, and the key of its advice."""
+    if not varies:
+        return "no variation", "no variation"
+    if _screen_gave_way(selection) or not problem.lasso.is_informative(selection.screened.fit):
+        return "infeasible", "covariate shift" if selection.stability == "stable" else "infeasible"
+    for doubt, holds in doubts.items():
+        if holds:
+            return "borderline", doubt
+    return "supported", "supported"
 
-    That is the threshold at a ten times laxer level. Many environments leave little chance that a
-    spurious column hides, so the zone starts no lower than three times the null mean, K - 1.
+
+def _screen_gave_way(selection: Selection) -> bool:
+    """Say whether a fit that drifts won on its merits. At a shift of 1, it was asked for."""
+    return selection.stability in ("pooled", "pruned") and selection.constants["shift"].value > 1
+
+
+def _failed(problem: Problem, selection: Selection) -> dict[int, Finding]:
+    """Return the findings of the terms that failed the screen, in the terms' order.
+
+    A property of whole environments is bound to vary, and so shows nothing of their diversity.
     """
+    return {
+        term: finding
+        for term, finding in sorted(selection.findings.items())
+        if finding.fails and not problem.terms.of_environments[term]
+    }
+
+
+def _second_test(problem: Problem, selection: Selection) -> _SecondTest:
+    """Test each invariant term in use, given the others."""
     used = problem.terms.holding(selection.winner.fit.support) & selection.screened.terms
     tests = second_tests(problem.moments, problem.terms, used, _LEVEL)
+    findings = retest(problem.moments, problem.terms, used, tests, selection.findings)
     lax = replace(tests, sig_level=_GREY_LEVEL)
-    start = min(max(lax.threshold, 3 * (len(tests.sizes) - 1)), tests.threshold)
-    return retest(problem.moments, problem.terms, used, tests, selection.findings), start
+    null_mean = len(tests.sizes) - 1
+    grey_from = min(max(lax.threshold, _LEAST_GREY * null_mean), tests.threshold)
+    return _SecondTest(
+        any_fails=any(finding.fails for finding in findings.values()),
+        doubtful=sorted(t for t, finding in findings.items() if finding.statistic > grey_from),
+    )
+
+
+def _test_residuals(problem: Problem, selection: Selection) -> _Residuals:
+    """Compare the environments' residuals on the invariant set (the paper's Remark 1)."""
+    support = selection.screened.fit.support
+    working = Working.of(problem.moments, problem.lasso.family, support)
+    p_level, p_spread, p_slope = working.residual_p_values(support).tolist()
+    drifts = drift_of(working, support).of_slopes > 0
+    return _Residuals(p_level, bool(drifts or min(p_spread, p_slope) < _RESIDUAL_LEVEL))
+
+
+def _test_response(problem: Problem) -> float:
+    """Return the p-value for one mean of the response, which is the residual on no column."""
+    no_columns = np.empty(0, dtype=np.intp)
+    working = Working.of(problem.moments, problem.lasso.family, no_columns)
+    return float(working.residual_p_values(no_columns)[0])
 
 
 def _count_unequal(problem: Problem) -> int:
-    columns, tests = (
-        np.flatnonzero(problem.terms.tested),
-        column_tests(problem.moments, problem.terms, _LEVEL),
-    )
-    statistics = [
-        column_statistics(problem.moments, columns, t, tests)[0] for t in ("mean", "variance")
-    ]
-    return int(problem.terms.holding(columns[np.maximum(*statistics) > tests.threshold]).sum())
+    """Count the terms with a column whose mean or variance differs among environments."""
+    columns = np.flatnonzero(problem.terms.tested)
+    tests = column_tests(problem.moments, problem.terms, _LEVEL)
+    of_means = column_statistics(problem.moments, columns, "mean", tests)[0]
+    of_variances = column_statistics(problem.moments, columns, "variance", tests)[0]
+    unequal = np.maximum(of_means, of_variances) > tests.threshold
+    return int(problem.terms.holding(columns[unequal]).sum())
