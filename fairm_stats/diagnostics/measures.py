@@ -27,18 +27,25 @@ class Deviances:
     @classmethod
     def of(cls, rows: Sample, eta: Floats, null_level: float, family: Family) -> "Deviances":
         """Sum over some rows. The null model has the offset, and the intercept `null_level`."""
-        y, w = rows.y, np.ones(len(eta)) if rows.weights is None else rows.weights
+        y = rows.y
+        w = np.ones(len(y)) if rows.weights is None else rows.weights
         null = np.full(len(y), null_level) if rows.offset is None else null_level + rows.offset
-        saturated = float(w @ family.saturated(y))
-        own, of_null = (float(w @ family.deviance(y, values)) for values in (eta, null))
-        return cls(len(y), w.sum(), np.log(w).sum(), own, of_null, saturated)
+        return cls(
+            n=len(y),
+            weights=w.sum(),
+            log_weights=np.log(w).sum(),
+            own=float(w @ family.deviance(y, eta)),
+            null=float(w @ family.deviance(y, null)),
+            saturated=float(w @ family.saturated(y)),
+        )
 
     def __add__(self, other: "Deviances") -> "Deviances":
         return Deviances(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
     def measures(self, family: Family) -> dict[str, float]:
         """Return ``rsquared``, ``llf`` and ``deviance``, for weights that average 1."""
-        n, mean_weight = self.n, self.weights / self.n
+        n = self.n
+        mean_weight = self.weights / n
         deviance = self.own / mean_weight
         log_weights = self.log_weights - n * np.log(mean_weight)
         llf = family.log_likelihood(deviance, self.saturated / mean_weight, n, log_weights)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fairm_stats._typing import Ints
 
-_SMALL = 0.25
+_SMALL = 0.25  # the paper asks that these tend to 0; past this, their root is over a half
 
 
 class Rate(NamedTuple):
@@ -20,8 +20,11 @@ class Rate(NamedTuple):
 
 def rates(s: int, p: int, sizes: Ints, noise: float) -> dict[str, Rate]:
     """Evaluate the rates for `s` of `p` columns and a `noise` variance, as a share of var(y)."""
-    n, log_p = int(sizes.sum()), np.log(max(p, 2))
-    sparsity, root, smallest = s * log_p / n, n**-0.5, log_p / sizes.min()
+    n = int(sizes.sum())
+    log_p = np.log(max(p, 2))  # log(1) would make the rates 0
+    sparsity = s * log_p / n
+    smallest = log_p / sizes.min()
+    root = 1 / np.sqrt(n)
     calibration = np.sqrt(sparsity) + (log_p / n) ** 0.25
     rho = (log_p**2 + np.sqrt(len(sizes) * log_p)) / n
     return {

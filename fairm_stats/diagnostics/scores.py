@@ -20,11 +20,28 @@ from fairm_stats.moments.sums import Y, group_rows
 from fairm_stats.numerics.linalg import matrix_power
 from fairm_stats.numerics.ratio import ratio_or_zero
 
-_ROWS_PER_BIN = 50
-_MAX_BINS = 10
-_UNKNOWN = np.nan, np.nan
+_ROWS_PER_BIN = 50  # fewer leave a bin's mean too noisy to show a gap
+_MAX_BINS = 10  # deciles, as is usual
+_ROUNDING = 1e-12  # a range of predictions, as a share of their size
+_TOLERANCE = 1e-14  # of the fit of the calibration line, as a share of var(y)
 
-Estimate = tuple[float, float]  # a value and its standard error
+
+class Estimate(NamedTuple):
+    """A score and its standard error."""
+
+    value: float
+    error: float
+
+
+_UNKNOWN = Estimate(np.nan, np.nan)
+
+
+class Curve(NamedTuple):
+    """For each bin: the mean prediction, the mean response, and the standard error of their gap."""
+
+    expected: Floats
+    observed: Floats
+    errors: Floats
 
 
 class Group(NamedTuple):
@@ -39,7 +56,7 @@ class Group(NamedTuple):
     def mean(self, values: Floats) -> Estimate:
         """Return the weighted mean of some values."""
         mean = float(self.shares @ values)
-        return mean, self.error(values - mean)
+        return Estimate(mean, self.error(values - mean))
 
     def error(self, influence: Floats, fitted: int = 1) -> float:
         """Return the standard error of a weighted mean of values that average 0."""
@@ -50,9 +67,10 @@ class Group(NamedTuple):
 
 def groups(sample: Sample, eta: Floats) -> list[Group]:
     """Split rows and their linear predictor by environment."""
-    weights, found = sample.row_weights, []
+    weights = sample.row_weights
     offset = np.zeros(len(eta)) if sample.offset is None else sample.offset
     units = clusters.units(sample.cluster, sample.env)
+    found = []
     for _, rows in group_rows(sample.env):
         shares = weights[rows] / weights[rows].sum()
         unit = np.unique(units[rows], return_inverse=True)[1]
@@ -67,108 +85,142 @@ def row_scores(y: Floats, eta: Floats, family: Family) -> dict[str, Floats]:
     if family.loss_column:
         found[family.loss_column] = family.loss(y, eta)
     if family.is_binary:
-        found["error_rate"] = 1.0 * ((eta > 0) != y)
+        found["error_rate"] = ((eta > 0) != y).astype(float)
     return found
 
 
 def scores(group: Group, family: Family) -> dict[str, Estimate]:
-    """Score one environment."""
+    """Score one environment, in the order of the tables' columns."""
     means = {name: group.mean(v) for name, v in row_scores(group.y, group.eta, family).items()}
-    row = {name: means.pop(name) for name in ("risk", "bias")}
-    row |= {"calibration": _largest_gap(group, family), **means}
-    row["calibration_intercept"], row["calibration_slope"] = _recalibration(group, family)
-    return row | (
-        {"auc": _auc(group)} if family.is_binary else {"rsquared": _explained(group, family)}
-    )
+    row = {
+        "risk": means.pop("risk"),
+        "bias": means.pop("bias"),
+        "calibration": _largest_gap(group, family),
+        **means,
+        "calibration_intercept": _calibration_intercept(group, family),
+        "calibration_slope": _calibration_slope(group, family),
+    }
+    if family.is_binary:
+        row["auc"] = _auc(group)
+    else:
+        row["rsquared"] = _explained(group, family)
+    return row
 
 
-def calibration_curve(
-    group: Group, family: Family, rows_per_bin: int = _ROWS_PER_BIN
-) -> tuple[Floats, Floats, Floats]:
-    """Return the mean prediction, the mean response and the gap's standard error, in quantile bins.
+def calibration_curve(group: Group, family: Family, rows_per_bin: int = _ROWS_PER_BIN) -> Curve:
+    """Compare the mean response with the mean prediction, in bins of the predictions."""
+    predicted = family.mean(group.eta)
+    bins = _quantile_bins(predicted, rows_per_bin)
+    shares = group.shares / np.bincount(bins, group.shares)[bins]
+    expected = np.bincount(bins, shares * predicted)
+    observed = np.bincount(bins, shares * group.y)
+    centred = shares * (group.y - predicted - (observed - expected)[bins])
+    variance = clusters.variance_of_sum(centred, clusters.units(group.unit, bins), bins)
+    if family.has_events:  # a bin without events shows no spread of its own
+        under_model = np.bincount(bins, shares**2 * family.variance(predicted))
+        variance = np.where(family.at_edge(observed), under_model, variance)
+    return Curve(expected, observed, np.sqrt(variance))
 
-    Equal predictions share a bin, and a bin that this leaves short of rows joins its neighbour.
-    """
-    n, predicted = len(group.y), family.mean(group.eta)
+
+def _quantile_bins(predicted: Floats, rows_per_bin: int) -> Ints:
+    """Return each row's bin. Ties share one, and a bin left short of rows joins its neighbour."""
+    n = len(predicted)
     n_bins = min(max(n // rows_per_bin, 1), _MAX_BINS)
     ordered = np.sort(predicted)
-    edges, start = [], 0
+    edges = []
+    start = 0
     for edge in ordered[np.arange(1, n_bins) * n // n_bins - 1]:
         stop = int(np.searchsorted(ordered, edge, side="right"))
         if min(stop - start, n - stop) >= rows_per_bin:
             edges.append(edge)
             start = stop
-    bins = np.searchsorted(edges, predicted)
-    shares = group.shares / np.bincount(bins, group.shares)[bins]
-    expected, observed = np.bincount(bins, shares * predicted), np.bincount(bins, shares * group.y)
-    centred = shares * (group.y - predicted - (observed - expected)[bins])
-    variance = clusters.variance_of_sum(centred, clusters.units(group.unit, bins), bins)
-    if family.has_events:  # a bin without events shows no spread of its own
-        least = np.bincount(bins, shares**2 * family.variance(predicted))
-        variance = np.where(family.at_edge(observed), least, variance)
-    return expected, observed, np.sqrt(variance)
+    return np.searchsorted(edges, predicted)
 
 
 def _largest_gap(group: Group, family: Family) -> Estimate:
-    """Return the largest gap of a bin, after shrinking each by the share of it that is noise."""
+    """Return the largest gap of a bin, after shrinking each by the share of it that is noise.
+
+    The factor is empirical Bayes' t / (t + error**2), where t = mean(gap**2 - error**2) estimates
+    the mean square of the true gaps. The largest raw gap is far from 0 even for a calibrated model.
+    """
     expected, observed, errors = calibration_curve(group, family)
-    gaps = observed - expected
+    gaps = np.abs(observed - expected)
     signal = max(np.mean(gaps**2 - errors**2), 0)
-    shrunk = np.abs(gaps) * ratio_or_zero(signal, signal + errors**2)
-    return float(shrunk.max()), float(errors[np.abs(gaps).argmax()])
+    shrunk = gaps * ratio_or_zero(signal, signal + errors**2)
+    return Estimate(float(shrunk.max()), float(errors[gaps.argmax()]))
 
 
-def _recalibration(group: Group, family: Family) -> tuple[Estimate, Estimate]:
-    """Return the intercept that the predictions lack, and the slope of y on their predictor."""
-    y, shares, own = group.y, group.shares, group.eta - group.offset
-    if family.at_edge(shares @ y):
-        return _UNKNOWN, _UNKNOWN
-    level = family.level(y, group.eta, shares)
-    rows = family.linearise(y, group.eta + level)
-    intercept = level, group.error(ratio_or_zero(rows.score, shares @ rows.information))
-    if np.ptp(own) <= 1e-12 * np.abs(group.eta).max():
-        return intercept, _UNKNOWN
-    table = np.column_stack([np.ones(len(y)), (own - own.mean()) / own.std()])
-    start = group.offset + family.level(y, group.offset, shares)
-    b, eta = fit_glm(table, y, start, shares, family, tol=1e-14 * y.var())
-    rows = family.linearise(y, eta)
+def _calibration_intercept(group: Group, family: Family) -> Estimate:
+    """Return the a of the GLM with the predictor a + eta, and its sandwich error."""
+    if family.at_edge(group.shares @ group.y):
+        return _UNKNOWN
+    level = family.level(group.y, group.eta, group.shares)
+    rows = family.linearise(group.y, group.eta + level)
+    influence = ratio_or_zero(rows.score, group.shares @ rows.information)
+    return Estimate(level, group.error(influence))
+
+
+def _calibration_slope(group: Group, family: Family) -> Estimate:
+    """Return the b of the GLM with the predictor offset + a + b (eta - offset), and its error."""
+    y, eta, offset, shares, _ = group
+    own = eta - offset
+    is_constant = np.ptp(own) <= _ROUNDING * np.abs(eta).max()
+    if is_constant or family.at_edge(shares @ y):
+        return _UNKNOWN
+    scale = own.std()
+    table = np.column_stack([np.ones(len(y)), (own - own.mean()) / scale])
+    start = offset + family.level(y, offset, shares)
+    (_, slope), refitted = fit_glm(table, y, start, shares, family, tol=_TOLERANCE * y.var())
+    rows = family.linearise(y, refitted)
     if family.has_events and separating(table, y, rows.mean, family).any():
-        return intercept, _UNKNOWN
-    direction = table @ matrix_power((table.T * shares * rows.information) @ table, -1)[1]
-    return intercept, (b[1] / own.std(), group.error(direction * rows.score, 2) / own.std())
+        return _UNKNOWN
+    information = (table.T * shares * rows.information) @ table
+    influence = table @ matrix_power(information, -1)[1] * rows.score
+    return Estimate(slope / scale, group.error(influence, fitted=2) / scale)
 
 
 def _auc(group: Group) -> Estimate:
-    """Return the area under the ROC curve, with DeLong's standard error."""
-    y, rate = group.y, group.shares @ group.y
+    """Return the area under the ROC curve, with DeLong's standard error.
+
+    It is the chance that an event ranks above a non-event, with a tie as half. An event's influence
+    is the share of non-events below it, less the area, over the share of events; and conversely.
+    """
+    y = group.y
     if np.ptp(y) == 0:
         return _UNKNOWN
+    rate = group.shares @ y
     rank = np.unique(group.eta, return_inverse=True)[1]
-    events, others = (
-        np.bincount(rank, group.shares * part) for part in (y / rate, (1 - y) / (1 - rate))
-    )
-    below, above = np.cumsum(others) - others / 2, 1 - np.cumsum(events) + events / 2
-    auc = float(events @ below)
-    return auc, group.error(
-        np.where(y, (below[rank] - auc) / rate, (above[rank] - auc) / (1 - rate))
-    )
+    events = np.bincount(rank, group.shares * y / rate)
+    others = np.bincount(rank, group.shares * (1 - y) / (1 - rate))
+    others_below = np.cumsum(others) - others / 2
+    events_above = 1 - np.cumsum(events) + events / 2
+    auc = float(events @ others_below)
+    if_event = (others_below[rank] - auc) / rate
+    if_other = (events_above[rank] - auc) / (1 - rate)
+    return Estimate(auc, group.error(np.where(y, if_event, if_other)))
 
 
 def _explained(group: Group, family: Family) -> Estimate:
-    """Return the share of deviance that is explained, against the environment's own mean."""
-    y, shares = group.y, group.shares
-    null = family.deviance(y, group.offset + family.level(y, group.offset, shares))
-    if np.ptp(y) == 0 or shares @ null <= 0:
+    """Return 1 - D / D0, with the delta method's error.
+
+    D0 is the deviance of the offset and the environment's own level.
+    """
+    y, eta, offset, shares, _ = group
+    null = family.deviance(y, offset + family.level(y, offset, shares))
+    mean_null = shares @ null
+    if np.ptp(y) == 0 or mean_null <= 0:
         return _UNKNOWN
-    own = family.deviance(y, group.eta)
-    ratio = float(shares @ own / (shares @ null))
-    return 1 - ratio, group.error((own - ratio * null) / (shares @ null))
+    own = family.deviance(y, eta)
+    ratio = float(shares @ own / mean_null)
+    return Estimate(1 - ratio, group.error((own - ratio * null) / mean_null))
 
 
 def scores_from_moments(moments: Moments, fit: Fit) -> list[dict[str, float]]:
     """Score a linear fit on its training data without the rows, so without binning."""
-    unit = np.sqrt(moments.scaling.variance[-1])
-    fitted, residual = np.append(fit.coef[fit.support], 0), np.append(-fit.coef[fit.support], unit)
+    # y, the fitted values and the residuals, as combinations of the standardised (support, y).
+    y = np.append(np.zeros(len(fit.support)), np.sqrt(moments.scaling.variance[-1]))
+    fitted = np.append(fit.coef[fit.support], 0)
+    residual = y - fitted
     means, scatter = moments.env_scatter(np.append(fit.support, Y))
     biases = means @ residual + moments.scaling.mean[-1] - fit.intercept
     risks = scatter @ residual @ residual / moments.sizes + biases**2
@@ -177,9 +229,9 @@ def scores_from_moments(moments: Moments, fit: Fit) -> list[dict[str, float]]:
             "n": moments.sizes,
             "risk": risks,
             "bias": biases,
-            "calibration": np.nan * risks,
+            "calibration": np.full(len(risks), np.nan),
             "calibration_intercept": biases,
-            "calibration_slope": unit * scatter[:, -1] @ fitted / (scatter @ fitted @ fitted),
-            "rsquared": 1 - risks * moments.sizes / (unit**2 * scatter[:, -1, -1]),
+            "calibration_slope": (scatter @ y @ fitted) / (scatter @ fitted @ fitted),
+            "rsquared": 1 - risks * moments.sizes / (scatter @ y @ y),
         }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
