@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from fairm_stats import EmptyInvariantSetWarning, fairm
+from fairm_stats.diagnostics.diversity import check_diversity
 from tests.numerical import environments, frame, seeded
 
 N = 300
@@ -105,3 +108,101 @@ def test_the_test_of_the_response_is_an_analysis_of_variance():
 def test_the_detectable_shift_is_that_of_condition_4_2():
     found = check(*with_an_effect(), method="paper", rho_m=0.08, rho_d=0.1)
     assert found.detectable_shift == pytest.approx(0.4)
+
+
+def in_twelve_sites(statistic, **options):
+    """Shift the mean of x0, which is in use, so that its test has about this statistic."""
+    X, y = (np.concatenate([a] * 3) for a in with_an_effect())
+    env = environments(*[N] * 12)
+    X[:, 0] += np.sqrt(statistic / len(y)) * np.tile(SIGN, 3) * X[:, 0].std()
+    return fairm("y ~ x0 + x1 + x3", frame(X, y, env), "e", method="strict", **options).diversity
+
+
+def test_many_sites_leave_no_grey_zone():
+    """On 11 df, one of four statistics passes 22 by chance in a tenth of fits."""
+    assert in_twelve_sites(22).verdict == "supported"
+
+
+def test_a_lax_screen_does_not_earn_a_kinder_verdict():
+    """A statistic of 30 fails at the usual level, though it is under three times its df."""
+    found = in_twelve_sites(30, sig_level=1e-6)
+    assert (found.verdict, found.grey_zone) == ("borderline", ["x0"])
+
+
+def test_a_column_that_fails_only_the_second_test_is_variation():
+    X, y = alike()
+    X[:, 0] += 0.14 * SIGN * X[:, 0].std()
+    assert check(X, y, method="strict", sig_level=1e-9).verdict == "borderline"
+
+
+def test_a_kept_column_that_failed_did_not_pass_narrowly():
+    X, y = with_an_effect()
+    X[:, 0] += 0.5 * SIGN
+    assert check(X, y, method="strict", keep="x0").grey_zone == []
+
+
+def with_slopes_that_differ(along, statistic):
+    """Vary the slope along a combination of x0 and x1, and keep the residuals' variance."""
+    X, y = with_an_effect()
+    noise = y - X[:, 0] + X[:, 1]
+    design = np.column_stack([np.ones(len(y)), X[:, :2]])
+    noise -= design @ np.linalg.lstsq(design, noise, rcond=None)[0]
+    x = X[:, :2] @ along
+    change = np.sqrt(statistic / len(y)) * SIGN * (x - x.mean()) / x.std()
+    y = X[:, 0] - X[:, 1] + noise / noise.std() + change
+    return check(X, y, method="strict", sig_level=1e-12)
+
+
+def test_a_slope_on_the_fitted_values_that_differs_is_a_doubt():
+    assert "residuals differ" in with_slopes_that_differ([1, -1], 15).advice
+
+
+def test_slopes_that_differ_across_the_fitted_values_are_a_doubt():
+    assert "residuals differ" in with_slopes_that_differ([1, 1], 45).advice
+
+
+def test_a_level_that_differs_only_at_five_percent_is_no_doubt():
+    X, y = with_an_effect()
+    found = check(X, y + 0.088 * SIGN * (y - X[:, 0] + X[:, 1]).std())
+    assert 0.01 < found.residual_p_value < 0.05
+    assert found.verdict == "supported"
+
+
+def test_a_column_whose_variance_alone_differs_is_unequal():
+    X, y = alike()
+    X[:, 2] = (X[:, 2] - X[:, 2].mean()) * (1 + ENV)
+    assert check(X, y).unequal_columns == 1
+
+
+@pytest.mark.parametrize(
+    ("shift", "change", "verdict", "advice"),
+    [
+        (5.5, {"anchored": False}, "borderline", "rival set"),
+        (5.5, {"stability": "pooled"}, "infeasible", "No set that passes"),
+        (1, {"stability": "pooled"}, "supported", "clearly vary"),
+    ],
+)
+def test_the_verdict_follows_what_the_method_chose(shift, change, verdict, advice):
+    X, y = with_an_effect()
+    training = fairm("y ~ .", frame(X, y, ENV), "e")._record.training
+    constants = training.selection.constants
+    constants = constants | {"shift": constants["shift"]._replace(value=shift)}
+    selection = replace(training.selection, constants=constants, **change)
+    found = check_diversity(training.problem, selection, [*"abcd"])
+    assert found.verdict == verdict
+    assert advice in found.advice
+
+
+def test_causes_that_all_shift_without_drift_are_called_covariate_shift():
+    X, y = alike()
+    found = check(X + np.outer(ENV, [2, 1, 1, 1]), y + ENV)
+    assert "distributed differently" in found.advice
+
+
+def test_a_threshold_below_its_null_mean_asks_for_no_shift():
+    X, y = with_an_effect()
+    training = fairm("y ~ .", frame(X, y, ENV), "e")._record.training
+    constants = training.selection.constants
+    constants = constants | {"rho_m": constants["rho_m"]._replace(value=-1e-3)}
+    selection = replace(training.selection, constants=constants)
+    assert check_diversity(training.problem, selection, [*"abcd"]).detectable_shift == 0

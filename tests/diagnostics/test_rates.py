@@ -43,3 +43,7 @@ def test_a_fit_uses_its_own_dimensions_and_noise():
     assert values["smallest environment"] == pytest.approx(log(20) / 300)
     noise = (values["minimax lower bound"] - 1 / 30) / sparsity
     assert noise == pytest.approx(res.resid.var() / y.var(), rel=0.1)
+
+
+def test_one_column_has_rates_above_0():
+    assert all(rate.value > 0 for rate in rates(1, 1, np.array([50, 50]), 0.5).values())

@@ -8,7 +8,7 @@ from scipy.special import logit
 from sklearn import metrics
 
 from fairm_stats.diagnostics.scores import calibration_curve, groups, scores, scores_from_moments
-from fairm_stats.lasso.families import BINOMIAL, FAMILIES, GAUSSIAN
+from fairm_stats.lasso.families import BINOMIAL, FAMILIES, GAUSSIAN, POISSON
 from fairm_stats.lasso.path import Fit
 from fairm_stats.moments.sample import Sample
 from tests.numerical import moments_of, regression, respond, seeded
@@ -123,3 +123,51 @@ def test_scores_from_moments_equal_those_from_rows():
             "calibration": np.nan,
         }
         assert row == pytest.approx(expected, nan_ok=True)
+
+
+def test_a_bins_mean_is_weighted_and_its_error_allows_for_clusters():
+    rng = seeded()
+    y, w = rng.normal(size=60), rng.uniform(1, 5, 60)
+    cluster = np.arange(60) // 5
+    curve = calibration_curve(group(y, np.zeros(60), weights=w, cluster=cluster), GAUSSIAN)
+    mean = sm.WLS(y, np.ones(60), w).fit(cov_type="cluster", cov_kwds={"groups": cluster})
+    assert_allclose([curve.observed, curve.errors], [mean.params, mean.bse])
+
+
+def test_a_bin_without_events_has_the_binomial_error():
+    curve = calibration_curve(group(np.zeros(80), np.full(80, logit(0.02))), BINOMIAL)
+    assert curve.errors == pytest.approx(np.sqrt(0.02 * 0.98 / 80))
+
+
+def test_gaps_within_their_noise_give_no_calibration_error():
+    assert values(np.tile([1.1, -1], 30), np.zeros(60))["calibration"] == 0
+
+
+@pytest.mark.parametrize(("family", "fit"), [(BINOMIAL, "auc"), (POISSON, "rsquared")])
+def test_a_site_without_events_has_no_calibration_line_and_no_discrimination(family, fit):
+    row = values(np.zeros(50), seeded().normal(size=50), family)
+    assert np.isnan([row["calibration_intercept"], row["calibration_slope"], row[fit]]).all()
+
+
+def test_predictions_that_are_all_the_offsets_have_no_slope():
+    offset, y = seeded().normal(size=(2, 50))
+    assert np.isnan(values(y, offset + 0.1, offset=offset)["calibration_slope"])
+
+
+def test_the_offset_earns_no_share_of_what_is_explained():
+    offset, noise = seeded().normal(size=(2, 50))
+    row = values(offset + noise, offset + noise.mean(), offset=offset)
+    assert row["rsquared"] == pytest.approx(0)
+
+
+def test_a_response_that_the_offset_gives_exactly_has_nothing_to_explain():
+    y = np.arange(8.0)
+    assert np.isnan(values(y, y + 1, offset=y)["rsquared"])
+
+
+def test_the_calibration_slope_of_a_few_rows_has_the_hc1_error():
+    y, eta = seeded().normal(size=(2, 8))
+    line = sm.OLS(y, sm.add_constant(eta)).fit(cov_type="HC1")
+    assert_allclose(
+        scores(group(y, eta), GAUSSIAN)["calibration_slope"], [line.params[1], line.bse[1]]
+    )
