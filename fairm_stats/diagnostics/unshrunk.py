@@ -78,13 +78,14 @@ def _from_clear_columns(step: NewtonStep) -> Unshrunk:
 def _clearly_not_zero(step: NewtonStep) -> Mask:
     """Mark the columns whose estimate after the step has a Wald statistic over 2 log(p).
 
-    That is about the largest of p by chance. The variance is the model's own.
+    That is about the largest of p by chance. The variance is the model's own. A column that others
+    determine has no direction, and so is marked if it is in use: its effect must stay in the fit.
     """
     p = len(step.start)
     z = step.directions.of_columns(np.arange(1, p))
     estimates = step.start[1:] + step.residuals @ z
     variances = step.dispersion * squared_lengths(z)
-    return (estimates**2 > 2 * np.log(p) * variances) & z.any(axis=0)
+    return estimates**2 > 2 * np.log(p) * variances
 
 
 def _maximum_likelihood(lasso: Lasso, columns: Ints, start: Floats, free: Mask) -> Floats:

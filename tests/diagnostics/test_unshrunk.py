@@ -98,3 +98,11 @@ def test_refitted_columns_are_adjusted_for_though_the_lasso_used_none():
     found = inference_of(X, y, env, "binomial", alpha=1)
     oracle = sm.Logit(y, sm.add_constant(X[:, :2])).fit(disp=0, cov_type="HC0")
     assert_allclose(found.error[1:3], oracle.bse[1:], rtol=0.1)
+
+
+def test_a_strong_cause_that_is_there_twice_does_not_bias_the_others():
+    X, y = sparse("binomial", [3, 1, -1])
+    X[:, -1] = X[:, 0]
+    found = inference_of(X, y, family="binomial", alpha=0.03)
+    assert found.note[1] == COLLINEAR
+    assert distance_from_the_oracle(X, y, found, 3)[1:].max() < 1
