@@ -65,11 +65,13 @@ def _from_clear_columns(step: NewtonStep) -> Unshrunk:
     """Move a step's start to the maximum likelihood on the columns that clearly matter."""
     lasso = step.lasso
     columns = step.columns
+    separated = np.zeros(len(step.start), dtype=bool)
     for _ in range(_ROUNDS):
-        free = _with_unpenalised(lasso, columns, _clearly_not_zero(step))
+        # A separated column has a Wald statistic near 0, however much it matters.
+        free = _with_unpenalised(lasso, columns, _clearly_not_zero(step) | separated[1:])
         start = _maximum_likelihood(lasso, columns, step.start, free)
         step = NewtonStep(lasso, columns, start, step.in_base | free, step.anchor)
-    separated = _separated(step, free)
+        separated = _separated(step, free)
     if lasso.family.has_events:
         separated[1:] |= _separates_alone(lasso, columns)
     return Unshrunk(step, separated)

@@ -106,3 +106,10 @@ def test_a_strong_cause_that_is_there_twice_does_not_bias_the_others():
     found = inference_of(X, y, family="binomial", alpha=0.03)
     assert found.note[1] == COLLINEAR
     assert distance_from_the_oracle(X, y, found, 3)[1:].max() < 1
+
+
+@pytest.mark.parametrize("causes", [1, 2])
+def test_continuous_columns_among_many_can_separate(causes):
+    X = seeded().normal(size=(300, 20))
+    found = inference_of(X, X[:, :causes].sum(axis=1) > 0.5, family="binomial", alpha=0.05)
+    assert set(range(causes)) <= set(separated(found))
