@@ -15,6 +15,7 @@ from fairm_stats.numerics.ratio import ratio_or_zero
 
 _MAX_NEIGHBOURS = 20  # each costs variance, and the first few remove most of the confounding
 _UNIDENTIFIED = 1e-8  # the share of a column that the others leave unexplained
+_ESTIMABLE = 0.5  # of a ratio that is either near 1 or near 0
 _LEAST_EIGENVALUE = 1e-16  # of the largest; rounding can leave a smaller one negative
 
 
@@ -42,7 +43,16 @@ class Directions:
             self._rest = table
             self._rest_lengths = squared_lengths(table)
 
-    def of_contrasts(self, contrasts: Floats) -> Floats:
+    def of_contrast(self, contrast: Floats) -> Floats:
+        """Return as a column the direction of a contrast of the base; 0 if it is not estimable.
+
+        If it is, |z|**2 = c' (X'X)^-1 c. If not, the ridge makes the second far larger.
+        """
+        z = self._least_squares_weights(contrast[None])
+        estimable = squared_lengths(z) > _ESTIMABLE * (contrast @ self._inverse_gram @ contrast)
+        return np.where(estimable, z, 0)
+
+    def _least_squares_weights(self, contrasts: Floats) -> Floats:
         """Return X (X'X)^-1 c, for the base's columns X and each row c of `contrasts`."""
         return (contrasts @ self._whiten @ self.basis.T).T
 
@@ -52,7 +62,7 @@ class Directions:
         among_base = (np.cumsum(self._in_base) - 1)[places[inside]]
         # The residual of column j of X on the others is X (X'X)^-1 e_j / (X'X)^-1_jj.
         unit_vectors = np.eye(len(self._inverse_gram))[among_base]
-        of_inside = self.of_contrasts(unit_vectors / self._inverse_gram.diagonal())
+        of_inside = self._least_squares_weights(unit_vectors / self._inverse_gram.diagonal())
         if self._has_rest:
             u = self._rest[:, places]
             u[:, inside] = of_inside

@@ -88,7 +88,7 @@ class NewtonStep:
     def blocks_of_directions(self, places: Ints) -> Iterator[Floats]:
         """Yield the direction of the intercept, 0 if there is none, and then those of `places`."""
         if self.lasso.objective.intercept:
-            yield self.directions.of_contrasts(self.intercept[None, self.in_base])
+            yield self.directions.of_contrast(self.intercept[self.in_base])
         else:
             yield np.zeros((len(self.root), 1))
         size = max(_BLOCK_CELLS // len(self.root), _FEWEST_IN_BLOCK)

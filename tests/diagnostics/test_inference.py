@@ -172,3 +172,14 @@ def test_a_level_with_no_event_gets_no_error_even_among_many_columns(family):
     res = erm("y ~ .", data, "e", family=family)
     with pytest.warns(DataWarning, match="'level': separation"):
         assert res.bse.index[res.bse.isna()].tolist() == ["level"]
+
+
+def test_an_intercept_beside_an_indicator_of_every_level_has_no_inference():
+    """Any value fits as well, so its estimate would depend on the penalty."""
+    data = sites().assign(a=lambda d: 1.0 * (d.w > 1), b=lambda d: 1.0 * (d.w < 0))
+    data["c"] = 1 - data.a - data.b
+    res = erm("y ~ x + a + b + c", data, "e", alpha=0.01)
+    assert res.bse.index[res.bse.notna()].tolist() == ["x"]
+    assert res.summary_frame().loc["Intercept", "note"] == "other columns determine it"
+    assert np.isfinite(res.get_prediction(data).summary_frame()).all(axis=None)
+    assert "Intercept" in str(res.summary())
