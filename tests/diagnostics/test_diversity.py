@@ -120,7 +120,7 @@ def in_twelve_sites(statistic, **options):
 
 def test_many_sites_leave_no_grey_zone():
     """On 11 df, one of four statistics passes 22 by chance in a tenth of fits."""
-    assert in_twelve_sites(22).verdict == "supported"
+    assert in_twelve_sites(22).grey_zone == []
 
 
 def test_a_lax_screen_does_not_earn_a_kinder_verdict():
@@ -206,3 +206,9 @@ def test_a_threshold_below_its_null_mean_asks_for_no_shift():
     constants = constants | {"rho_m": constants["rho_m"]._replace(value=-1e-3)}
     selection = replace(training.selection, constants=constants)
     assert check_diversity(training.problem, selection, [*"abcd"]).detectable_shift == 0
+
+
+def test_a_measurement_of_whole_sites_is_no_variation():
+    X, y = alike()
+    X[:, 3] = np.sqrt(ENV + 2)
+    assert check(X, y).verdict == "no variation"

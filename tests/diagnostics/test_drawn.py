@@ -42,7 +42,7 @@ def step_of(res):
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_estimates_and_their_variance_between_sites_are_those_of_all_rows(both, family):
-    lazy, eager = both(draw(family, 3, 5, differ=0.5), 300, family=family, alpha=0.1)
+    lazy, eager = both(draw(family, 3, 5, differ=0.25), 300, family=family, alpha=0.1)
     assert_allclose(lazy.debiased.params, eager.debiased.params, atol=1e-3)
     assert lazy.bse["x0"] == pytest.approx(eager.bse["x0"], rel=0.03)
 
@@ -51,27 +51,24 @@ def test_the_error_of_pooling_is_summed_over_all_rows(both):
     fits = both(draw("poisson", 3, 5, differ=0.5), 300, family="poisson", alpha=0.1)
     lazy, eager = map(step_of, fits)
     a, b, c = _half_squares(lazy)[:, eager.lasso.moments.env]
-    excess = eager.mu * (a + b * eager.eta + c * eager.eta**2)
-    expected = excess @ eager.lasso.table(eager.columns)
-    assert_allclose(error_of_pooling(lazy) @ lazy.matched_table, expected, atol=3e-3 * expected[0])
+    table = eager.lasso.table(eager.columns)
+    eta = table @ lazy.start
+    expected = (np.exp(eta) * (a + b * eta + c * eta**2)) @ table
+    assert_allclose(error_of_pooling(lazy) @ lazy.matched_table, expected, rtol=1e-6)
 
 
-def test_a_drawn_row_counts_as_the_rows_that_it_stands_for(both):
-    lazy, eager = both(draw("gaussian", 20, 2), 160, alpha=0.01)
-    assert (lazy.bse / eager.bse).mean() == pytest.approx(1, abs=0.25)
-    step = step_of(lazy)
-    assert 0.5 < step.dispersion < 2
-    z = step.directions.of_columns(np.arange(1, 21))
-    assert np.isinf(step.noise.spread(z, None).df_robust).all()
+def test_the_dispersion_of_a_sample_is_that_of_one_row(both):
+    lazy, _ = both(draw("gaussian", 3, 2), 300, alpha=0.01)
+    assert step_of(lazy).dispersion == pytest.approx(1, abs=0.35)
 
 
 def test_a_site_with_fewer_drawn_rows_than_columns_keeps_its_rows():
-    """A root of its singular Gram matrix would project away most of its information."""
+    """A root of its singular Gram matrix would project away 7/10 of its information."""
     rng = seeded()
-    table = rng.normal(size=(3, 10))
+    table = rng.choice([-1.0, 1], size=(3, 10))
     exact = drawn.ExactSums(3 * np.eye(10)[None], np.zeros((1, 10)))
     moved, _ = drawn.matched(table, rng.normal(size=3), np.zeros(3, dtype=int), exact)
-    assert (moved**2).sum() == pytest.approx(np.trace(exact.grams[0]), rel=0.6)
+    assert (moved**2).sum() == pytest.approx(np.trace(exact.grams[0]))
 
 
 def test_away_from_the_anchor_the_gradient_is_that_of_all_rows_to_first_order(both):

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from fairm_stats.diagnostics.inference import COLLINEAR, SEPARATED
-from tests.diagnostics.helpers import inference_of, step_of, twice
+from tests.diagnostics.helpers import inference_of, step_of
 from tests.numerical import respond, seeded
 
 
@@ -93,11 +93,17 @@ def test_a_constant_column_is_collinear_and_not_separated():
 
 
 def test_refitted_columns_are_adjusted_for_though_the_lasso_used_none():
-    X, y = sparse("binomial", [2, -2])
-    X, y, env = twice(X, y)
-    found = inference_of(X, y, env, "binomial", alpha=1)
-    oracle = sm.Logit(y, sm.add_constant(X[:, :2])).fit(disp=0, cov_type="HC0")
-    assert_allclose(found.error[1:3], oracle.bse[1:], rtol=0.1)
+    """Then the noise of their refit moves no other estimate."""
+    step = step_of(*sparse("binomial", [1, -1]), family="binomial", alpha=1)
+    refitted = step.lasso.table(step.columns)[:, 1:3] * step.root[:, None]
+    assert_allclose(step.directions.of_columns(np.arange(3, 20)).T @ refitted, 0, atol=1e-8)
+
+
+def test_the_shrinkage_of_the_columns_in_use_does_not_widen_the_intervals():
+    X, y = sparse("gaussian", [5] * 5, n=200)
+    oracle = sm.OLS(y, sm.add_constant(X[:, :5])).fit(cov_type="HC3")
+    errors = inference_of(X, y, alpha=1).error[1:6]
+    assert np.median(errors / oracle.bse[1:]) == pytest.approx(1, abs=0.2)
 
 
 def test_a_strong_cause_that_is_there_twice_does_not_bias_the_others():

@@ -1,10 +1,14 @@
 """The tests that environments differ, and the degrees of freedom of robust variances."""
 
+from copy import copy
+
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy import stats
 from statsmodels.stats.meta_analysis import combine_effects
 
+from fairm_stats.diagnostics.cr2 import CR2
 from fairm_stats.diagnostics.inference import BETWEEN
 from fairm_stats.diagnostics.variances import Noise
 from tests.diagnostics.helpers import fitted, inference_of, twice
@@ -126,8 +130,8 @@ def test_the_mean_of_equal_clusters_has_students_interval(count):
 
 def test_one_huge_cluster_among_many_leaves_one_degree_of_freedom():
     cluster = np.maximum(np.arange(600) - 480, 0)
-    x, y = seeded().normal(size=(2, 600))
-    assert inference_of(x[:, None], y, cluster=cluster).df[0] == pytest.approx(1)
+    constant = np.full((600, 1), 600**-0.5)
+    assert CR2(constant, cluster).df(constant) == 1
 
 
 @pytest.mark.parametrize(("clustered", "note"), [(False, BETWEEN), (True, "")])
@@ -156,3 +160,23 @@ def test_only_an_estimate_that_clearly_differs_is_noted():
     spread = about_the_mean(moments, y).spread(np.ones((400, 1)), pooling=np.zeros(400))
     assert spread.between.any()
     assert not spread.clearly_differs.any()
+
+
+def test_sites_that_differ_give_the_larger_of_the_two_variances_and_not_their_sum():
+    env = environments(*[100] * 5)
+    x, y = (np.tile(values, 5) for values in seeded().normal(size=(2, 100)))
+    data = x[:, None], y + 0.15 * env, env
+    assert inference_of(*data).error[0] == pytest.approx(inference_of(*data, cluster=env).error[0])
+
+
+def test_a_drawn_row_has_the_variance_and_the_df_of_its_copies():
+    copies = 3
+    moments = copy(moments_for(environments(4, 4), weights=np.ones(8)))
+    moments.copies = moments.mass = np.full(8, float(copies))
+    y = seeded().normal(size=8)
+    basis = np.full((8, 1), 8**-0.5)
+    noise = Noise(moments, basis, np.sqrt(copies) * (y - y.mean()), np.full(8, 3.0))
+    spread = noise.spread(basis / np.sqrt(8 * copies), None)
+    expected = sm.OLS(np.repeat(y, copies), np.ones(8 * copies)).fit(cov_type="HC3")
+    assert np.linalg.norm(spread.robust) == pytest.approx(expected.bse[0])
+    assert spread.df_robust == pytest.approx(expected.df_resid)
