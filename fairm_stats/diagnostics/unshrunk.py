@@ -14,8 +14,8 @@ from fairm_stats.diagnostics.directions import squared_lengths
 from fairm_stats.diagnostics.step import NewtonStep
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.lasso.lasso import Lasso
-from fairm_stats.lasso.newton import separating
 from fairm_stats.lasso.path import Fit
+from fairm_stats.lasso.separation import separating
 
 # Of choosing the columns that clearly matter, and refitting them. The first choice is made at the
 # shrunken fit, where weaker columns look smaller than they are.

@@ -27,6 +27,7 @@ from fairm_stats.moments.partitions import Each, Partitions, View
 from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import group_rows, row_chunks
 from fairm_stats.numerics.linalg import least_squares
+from fairm_stats.numerics.ratio import ratio_or_zero
 
 USUAL_PASSES = 2
 MAX_PASSES = 5
@@ -69,7 +70,7 @@ class Expansion:
         each = family.linearise(rows.y, with_offset)
         residuals = w * each.score
         curvature = w * each.information
-        bend = w * family.mean_bend(each.mean)
+        bend = curvature * ratio_or_zero(family.mean_bend(each.mean), family.mean_slope(each.mean))
         terms = np.array([residuals, bend, bend * eta, bend * eta**2])
         root = table * np.sqrt(curvature)[:, None]
         width = len(point)

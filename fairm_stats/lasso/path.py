@@ -47,8 +47,8 @@ class Anchor(NamedTuple):
     missing_gradients, missing_hessians : ndarray, shapes (K, 1 + m) and (K, 1 + m, 1 + m)
         There, each environment's score and information, less those which the sample gives.
     missing_bends : ndarray, shape (3, K, 1 + m)
-        The same for the sums of each column times the mean's second derivative, and times 1, eta
-        and eta**2.
+        The same for the sums of each column times the working weight and mu'' / mu', and times 1,
+        eta and eta**2.
     """
 
     point: Floats
