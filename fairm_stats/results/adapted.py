@@ -13,7 +13,7 @@ from fairm_stats.results.base import Predictor
 from fairm_stats.results.record import Record
 from fairm_stats.results.unlabeled import without_outcomes
 from fairm_stats.transfer.adaptation import Adaptation, adapt
-from fairm_stats.transfer.rehearsal import Heterogeneity
+from fairm_stats.transfer.heterogeneity import Heterogeneity
 from fairm_stats.transfer.shift import joined
 from fairm_stats.transfer.unlabeled import Corrected
 from fairm_stats.wording import listing

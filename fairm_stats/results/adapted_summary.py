@@ -12,7 +12,7 @@ from fairm_stats.results.links_here import describe_links
 from fairm_stats.results.record import Record
 from fairm_stats.results.summary import more
 from fairm_stats.transfer.adaptation import Adaptation
-from fairm_stats.transfer.rehearsal import Heterogeneity
+from fairm_stats.transfer.heterogeneity import Heterogeneity
 from fairm_stats.transfer.unlabeled import Corrected
 from fairm_stats.wording import counted, fixed, name_list, number
 

@@ -30,8 +30,9 @@ from fairm_stats.results import tables
 from fairm_stats.results.proxies import proxy_table
 from fairm_stats.sources.source import Scores
 from fairm_stats.transfer.baseline import Baseline, baseline
-from fairm_stats.transfer.rehearsal import Heterogeneity, rehearse
+from fairm_stats.transfer.heterogeneity import Heterogeneity
 from fairm_stats.transfer.shift import Benchmarks, benchmarks
+from fairm_stats.transfer.variance_components import estimate_heterogeneity
 
 FAIRM_METHODS = ("auto", "strict", "paper")
 MAX_JOINT = 500  # columns whose whole covariance matrix is kept
@@ -254,7 +255,7 @@ class Record:
     @_derived
     def differences_among_environments(self, training: Training) -> Heterogeneity:
         """What adapting and the intervals for a new environment need."""
-        return rehearse(training.problem.lasso, training.problem.terms, training.fit)
+        return estimate_heterogeneity(training.problem.lasso, training.problem.terms, training.fit)
 
     @_derived
     def moments_by_environment(self, training: Training) -> Benchmarks:

@@ -25,7 +25,7 @@ from fairm_stats.results.record import Record
 from fairm_stats.results.summary import summarise
 from fairm_stats.transfer.adaptation import Adaptation
 from fairm_stats.transfer.baseline import Baseline
-from fairm_stats.transfer.rehearsal import Heterogeneity
+from fairm_stats.transfer.heterogeneity import Heterogeneity
 from fairm_stats.transfer.shift import Benchmarks
 
 _FORMAT = "fairm-stats model"

@@ -9,11 +9,12 @@ from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.moments import clusters
 from fairm_stats.moments.sample import Sample
+from fairm_stats.transfer.heterogeneity import Heterogeneity
 from fairm_stats.transfer.prior import Likelihood, evidence
-from fairm_stats.transfer.rehearsal import Heterogeneity
 
-_HALF_WAY_FOR_COUNTS = 500  # rows at which the slopes of a count have half of their freedom
-_HALF_WAY = 2  # rows at which half of the move to the slopes within environments is made
+# With n effective rows, each of these takes effect by the share n / (n + its value).
+_ROWS_FOR_WITHIN = 2  # the slopes within environments serve once the environment has its own level
+_ROWS_FOR_COUNT_SLOPES = 500  # a slope that a few rows suggest can multiply an extreme row's count
 
 
 @dataclass(frozen=True)
@@ -36,27 +37,36 @@ def adapt(
 ) -> Adaptation:
     """Return the posterior mode and covariance, given the fit's predictor `eta` for the rows.
 
-    `doubt` is a root of any further prior covariance of the coefficients.
+    The prior is ``expected + root @ b`` with standard normal b, so the mode is a ridge regression
+    on ``z = table @ root``. Laplace's approximation gives b the covariance ``(z' W z + I)^-1``, for
+    the working weights W. `doubt` is a root of any further prior covariance of the coefficients.
     """
-    table, y = known.table(sample.X), sample.y
+    y = sample.y
+    table = known.table(sample.X)
     unit = clusters.units(sample.cluster, sample.env)
     weights = clusters.independent(sample.row_weights, unit, known.correlation)
     n = weights.sum()
-    # Once it has a level of its own, an environment is better served by the slopes within them.
     mean = weights @ table / n
-    expected = np.append(-mean[1:] @ known.within, known.within) * n / (n + _HALF_WAY)
+
+    to_within = np.append(-mean[1:] @ known.within, known.within)  # keeps the rows' mean of eta
+    expected = to_within * n / (n + _ROWS_FOR_WITHIN)
     eta = eta + table @ expected
 
     own = Likelihood.of(table, y, eta, weights, family, known.smallest_count)
     dispersion = own.dispersion(known.dispersion, family)
     root = known.prior_root(evidence(own, dispersion, known.unit, known.direction, known.used))
-    if (
-        family.is_multiplicative
-    ):  # slopes that a few rows suggest can multiply an extreme row's count
-        root[:, 1:] *= n / (n + _HALF_WAY_FOR_COUNTS)
+    if family.is_multiplicative:
+        root[:, 1:] *= n / (n + _ROWS_FOR_COUNT_SLOPES)
     root = np.column_stack([root, doubt])
+
     z = table @ root
     b, eta = fit_glm(z, y, eta, weights / dispersion, family, precision=1.0)
-    information = (z.T * weights * family.linearise(y, eta).information / dispersion) @ z
-    covariance = root @ np.linalg.solve(information + np.eye(len(b)), root.T)
-    return Adaptation(expected + root @ b, covariance, float(dispersion), mean, float(n))
+    working_weights = weights * family.linearise(y, eta).information / dispersion
+    precision = (z.T * working_weights) @ z + np.eye(len(b))
+    return Adaptation(
+        change=expected + root @ b,
+        covariance=root @ np.linalg.solve(precision, root.T),
+        dispersion=float(dispersion),
+        mean=mean,
+        rows=float(n),
+    )

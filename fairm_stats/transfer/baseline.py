@@ -14,7 +14,8 @@ from fairm_stats.lasso.path import Fit
 from fairm_stats.proxies.covariances import FLAT, Covariances
 from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.screen.terms import Terms
-from fairm_stats.transfer.rehearsal import Heterogeneity, rehearse
+from fairm_stats.transfer.heterogeneity import Heterogeneity
+from fairm_stats.transfer.variance_components import estimate_heterogeneity
 
 # Chance gives the environments' mean residuals a mean square of K sigma**2 / N. Only what exceeds
 # this many times that is taken for a difference in the level of y.
@@ -67,7 +68,8 @@ def baseline(lasso: Lasso, terms: Terms, fit: Fit, allowed: Mask, found: ProxyMo
     The model is fitted again. Its kappa must not bring back a term that the screen dropped, and a
     binary y must be the 0 or 1 itself, also beside an offset.
     """
-    moments, proxies = lasso.moments, terms.holding(found.proxies)
+    moments = lasso.moments
+    proxies = terms.holding(found.proxies)
     uses_proxies = (proxies & terms.holding(fit.support)).any()
     on_rest = lasso.fit(terms.to_fit(allowed & ~proxies)) if uses_proxies else fit
     intercept, slopes = on_rest.on_data_scale(moments.scaling)
@@ -82,9 +84,10 @@ def baseline(lasso: Lasso, terms: Terms, fit: Fit, allowed: Mask, found: ProxyMo
     levels = model.levels - (model.links - model.mean_link) * data.means[:, -1:]
     mean_level = data.shares @ levels
     standardised = np.r_[model.proxies, model.rest, -1]
-    centre, scale = moments.scaling.mean, moments.scaling.scale
+    centre = moments.scaling.mean
+    scale = moments.scaling.scale
     in_play = terms.holding(np.append(found.rest, on_rest.support))
-    differences = rehearse(lasso, terms.without(~in_play), on_rest)
+    differences = estimate_heterogeneity(lasso, terms.without(~in_play), on_rest)
     return Baseline(
         intercept=intercept,
         slopes=slopes[: len(terms.twin)],

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fairm_stats._typing import Floats, Mask
-from fairm_stats.lasso.families import Family
+from fairm_stats.lasso.families import Family, Linearised
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.numerics.linalg import cholesky, least_squares, rank_of, short_root
 
@@ -20,8 +20,22 @@ _LEVELS = 2.0 ** np.arange(-5, 4)
 _SLOPES = 2.0 ** np.arange(-6, 1, 1.5)
 _COLUMNS = 2.0 ** np.arange(-7, 1)
 _UNUSED = np.array([0.25, 1.0])  # over those of the columns in use
-_SURPRISE = 0.02
-_PRIOR_ROWS = 10  # the worth of the training dispersion, in rows of the new environment
+
+_SURPRISE = 0.02  # the chance that a new environment's level departs as no other's did
+_LEAST_LIKELIHOOD = 1e-9  # over the greatest, so that a new environment can overturn the evidence
+_PRIOR_DF = 10  # the worth of the usual dispersion, against that of a regression's residuals
+_LEVEL_TOLERANCE = 1e-3  # in log-likelihood; the expansion makes up for a rough level
+_ROUNDING = 1e-12
+
+
+def linearised(y: Floats, eta: Floats, family: Family, event: float) -> Linearised:
+    """Expand about `eta`, so that a row which is fitted with certainty has a finite residual."""
+    return family.linearise(y, eta).floored(_ROUNDING * event)
+
+
+def shrunk_dispersion(rss: float, df: float, usual: float) -> float:
+    """Return RSS / df, with some degrees of freedom more that show the `usual` dispersion."""
+    return (rss + _PRIOR_DF * usual) / (df + _PRIOR_DF)
 
 
 class Likelihood(NamedTuple):
@@ -45,8 +59,9 @@ class Likelihood(NamedTuple):
         A prior worth one `event` keeps that level finite.
         """
         precision = event if family.has_events else 0.0
-        (level,), eta = fit_glm(table[:, :1], y, eta, weights, family, precision, tol=1e-3 * event)
-        each = family.linearise(y, eta).floored(1e-12 * event)
+        tol = _LEVEL_TOLERANCE * event
+        (level,), eta = fit_glm(table[:, :1], y, eta, weights, family, precision, tol=tol)
+        each = linearised(y, eta, family, event)
         # The table and, last, the working residuals, times the root of the working weights.
         rows = np.column_stack([table, each.residuals])
         rows *= np.sqrt(weights * each.information)[:, None]
@@ -57,12 +72,13 @@ class Likelihood(NamedTuple):
         df = weights.sum() * (1 - rank_of(hessian) / len(y))
         if len(rows) > len(products):
             rows = short_root(products)
-        return cls(rows[:, :-1], rows[:, -1] + level * rows[:, 0], max(rss, 0), max(df, 0))
+        root = rows[:, :-1]
+        target = rows[:, -1] + level * root[:, 0]  # d counts from `eta` as it was given
+        return cls(root, target, max(rss, 0), max(df, 0))
 
     def dispersion(self, usual: float, family: Family) -> float:
         """Return the environment's own dispersion, shrunk towards the `usual` one."""
-        own = (_PRIOR_ROWS * usual + self.rss) / (_PRIOR_ROWS + self.df)
-        return family.dispersion(own)
+        return family.dispersion(shrunk_dispersion(self.rss, self.df, usual))
 
 
 def evidence(
@@ -72,7 +88,12 @@ def evidence(
 
     With A for the root and D for the variances of delta, integrating delta out gives the target
     the covariance ``V = I + A D A'``. That leaves a regression on the columns of a and b alone,
-    whose cross-products are weighted by the inverse of V.
+    whose cross-products are weighted by the inverse of V. With S for their prior variances, and
+    M for those cross-products plus the inverse of S, minus twice the log-likelihood is
+
+        t' V^-1 t - c' M^-1 c + log(det V det M det S)
+
+    where t is the target, and c holds its cross-products with the two columns.
     """
     root = own.root * unit / np.sqrt(dispersion)
     of_columns = root[:, 1:]
@@ -93,19 +114,18 @@ def evidence(
     (aa, ab, at), (_, bb, bt), (_, _, tt) = products[..., None, None]
     aa = aa + _LEVELS[:, None] ** -2
     bb = bb + _SLOPES**-2
-    determinant = np.maximum(aa * bb - ab**2, 1e-12 * aa * bb)
+    determinant = np.maximum(aa * bb - ab**2, _ROUNDING * aa * bb)
     misfit = tt - (bb * at**2 - 2 * ab * at * bt + aa * bt**2) / determinant
-    size = np.log(determinant * np.outer(_LEVELS, _SLOPES) ** 2) + log_det_v[..., None, None]
-    grid = -(misfit + size) / 2
+    log_det = np.log(determinant * np.outer(_LEVELS, _SLOPES) ** 2) + log_det_v[..., None, None]
+    grid = -(misfit + log_det) / 2
     return grid - grid.max()
 
 
 def allowing_surprise(grid: Floats) -> Floats:
-    """Leave a small chance that a new environment's level departs as no other's did."""
-    weights = np.exp(grid - grid.max())
-    return np.log(weights + _SURPRISE * weights.mean(axis=2, keepdims=True) + 1e-9).astype(
-        np.float32
-    )
+    """Mix the likelihood with a little of its mean over the level's spread, and give it a floor."""
+    likelihood = np.exp(grid - grid.max())
+    any_level = likelihood.mean(axis=2, keepdims=True)
+    return np.log(likelihood + _SURPRISE * any_level + _LEAST_LIKELIHOOD).astype(np.float32)
 
 
 def _spreads(grid: Floats) -> Floats:
@@ -118,6 +138,6 @@ def _spreads(grid: Floats) -> Floats:
 
 def prior_root(grid: Floats, unit: float, direction: Floats, used: Mask) -> Floats:
     """Return L, such that the departure's coefficients are L times standard normals."""
-    level, slope, *columns = unit * _spreads(grid)
-    own = np.diag(np.append(level, np.where(used, *columns)))
+    level, slope, of_used, of_unused = unit * _spreads(grid)
+    own = np.diag(np.append(level, np.where(used, of_used, of_unused)))
     return np.column_stack([own, slope * np.append(0, direction)])
