@@ -1,4 +1,13 @@
-"""Compare new predictors with the spread of the training environments'."""
+"""Compare new predictors with the spread of the training environments'.
+
+A comparison is of one statistic: a mean, a log standard deviation, or Fisher's transform of a
+correlation. A new sample of n effective rows may lie this far from the environments' mean of it:
+
+    sqrt(t**2 variance + z**2 per_row / n)
+
+The first part is Student's prediction limit for a further environment, and the second the sample's
+own error. The quantiles t and z share the level among all comparisons, by Bonferroni's rule.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -6,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from fairm_stats._typing import Floats, Ints, Mask
+from fairm_stats._typing import Floats, Ints
 from fairm_stats.lasso.path import Fit
 from fairm_stats.moments import clusters
 from fairm_stats.moments.moments import Moments
@@ -19,6 +28,17 @@ _SHARES = np.array([0.4, 0.4, 0.2])  # of the level, by kind of comparison
 _MAX_PAIRED = 20  # the heaviest columns, whose correlations are compared
 _BORROWED_DF = 3  # from the other comparisons of the same kind
 _FLAT = 1e-3  # the least spread, in pooled standard deviations
+_MAX_CORRELATION = 0.999  # Fisher's transform of 1 is infinite
+_SAME_VALUE = 1e-9  # standardised values this close differ by rounding
+_ROUNDING = 1e-12
+
+# Large-sample theory understates the error of a few rows, the more so as their kurtosis k is high.
+# So the variance of a mean gains the factor 1 + 2 k / n, and the others a fixed margin.
+_SPREAD_MARGIN = 4 / 3
+_CORRELATION_MARGIN = 1.2
+# With fewer rows than a + b k, for these (a, b), a statistic is too far from normal to compare.
+_FEWEST_FOR_SPREAD = (4, 2)
+_FEWEST_FOR_CORRELATION = (10, 5)
 
 
 @dataclass(frozen=True)
@@ -35,7 +55,8 @@ class Benchmarks:
         Its mean over the environments; the variance of a further one about that, and its degrees
         of freedom. NaN where under two environments show it.
     per_row, fewest : ndarray
-        Its sampling variance times the number of rows; and the fewest rows that show it.
+        Its sampling variance times the number of rows; and the fewest rows that show it. Any rows
+        show a mean, for which `fewest` holds half of the column's kurtosis.
     within_cluster : ndarray or None
         For each column, the correlation of rows in one cluster. A file of format 2 lacks it.
     """
@@ -61,60 +82,147 @@ class Comparison(NamedTuple):
     reach: Floats
 
 
-def benchmarks(moments: Moments, terms: Terms, fit: Fit, columns: Ints) -> Benchmarks:
-    """Summarise some columns in each environment; pairs are of those that the fit leans on most."""
-    z, places = moments.rows(columns), np.arange(len(columns))
-    heavy = np.sort(np.argsort(-np.abs(fit.coef[columns]))[:_MAX_PAIRED])
-    if not fit.coef[columns].any():
-        heavy = heavy[:0]
-    j, k = (heavy[i] for i in np.triu_indices(len(heavy), 1))
-    apart = terms.of[columns[j]] != terms.of[columns[k]]
-    # A column of two values has no spread but what its mean implies.
-    many = places[((z > z.min(axis=0) + 1e-9) & (z < z.max(axis=0) - 1e-9)).any(axis=0)]
-    first, second = np.r_[places, many, j[apart]], np.r_[places, many, k[apart]]
-    kind = np.repeat([MEAN, SPREAD, CORRELATION], [len(places), len(many), apart.sum()])
+class _Statistics(NamedTuple):
+    """The `kind`, `first` and `second` of `Benchmarks`."""
 
-    shares = moments.mass / moments.mass.sum()
+    kind: Ints
+    first: Ints
+    second: Ints
+
+    def larger(self, of_columns: Floats) -> Floats:
+        """Return the larger value of each statistic's two columns."""
+        return np.maximum(of_columns[self.first], of_columns[self.second])
+
+    def values(self, z: Floats, weights: Floats) -> Floats:
+        """Return the statistics of some rows. A constant column's correlations are NaN."""
+        shares = weights / weights.sum()
+        mean = shares @ z
+        bessel = max(1 - shares @ shares, _ROUNDING)  # (n - 1) / n, for Kish's effective n
+        covariance = ((z - mean).T * shares) @ (z - mean) / bessel
+        spread = np.sqrt(covariance.diagonal())
+        log_spread = np.log(np.maximum(spread, _FLAT))
+        varying = np.where(spread > _FLAT, spread, np.nan)
+        r = covariance[self.first, self.second] / (varying[self.first] * varying[self.second])
+        fisher = np.arctanh(np.clip(r, -_MAX_CORRELATION, _MAX_CORRELATION))
+        return np.choose(self.kind, [mean[self.first], log_spread[self.first], fisher])
+
+
+class _Sampling(NamedTuple):
+    """The `per_row` and `fewest` of `Benchmarks`."""
+
+    per_row: Floats
+    fewest: Floats
+
+
+class _Prediction(NamedTuple):
+    """The `usual`, `variance` and `df` of `Benchmarks`."""
+
+    usual: Floats
+    variance: Floats
+    df: Floats
+
+
+def benchmarks(moments: Moments, terms: Terms, fit: Fit, columns: Ints) -> Benchmarks:
+    """Summarise some columns over the training environments."""
+    z = moments.rows(columns)
+    statistics = _statistics(z, fit.coef[columns], terms.of[columns])
+    kind = statistics.kind
     centred = z - moments.env_means(columns)[moments.env]
-    squares = centred**2
+    sampling = _sampling(statistics, centred, moments.mass)
     within_cluster = np.zeros(len(columns))
     if moments.cluster is not None:
         within_cluster = clusters.correlation(centred, moments.unit)
-    alike = np.maximum(within_cluster[first], within_cluster[second])
-    within = shares @ squares
-    fourth = (squares.T * shares) @ squares / np.maximum(np.outer(within, within), 1e-12)
-    kurtosis, joint = np.maximum(fourth.diagonal(), 1), np.maximum(fourth[first, second], 1)
-    per_row = np.choose(kind, [within[first], np.maximum(joint - 1, 1) / 3, 1.2 * joint])
-    heavier = np.maximum(kurtosis[first], kurtosis[second])
-    fewest = np.choose(kind, [0, 4 + 2 * heavier, 10 + 5 * heavier])
+    alike = statistics.larger(within_cluster)
 
-    values, noise = [], []
+    values = []
+    sampling_variances = []
     for _, rows in group_rows(moments.env):
         if moments.sampled:
             n = moments.independent_weights(rows, 0).sum()
         else:
             n = clusters.effective_rows(moments.mass[rows], moments.unit[rows], alike)
-        own = _values(z[rows], moments.mass[rows], kind, first, second)
-        values.append(
-            np.where((n >= fewest) & ((kind != SPREAD) | (own > np.log(_FLAT))), own, np.nan)
-        )
-        noise.append(per_row / n)
-    usual, variance, df = _limits(np.array(values), np.array(noise), kind)
-    centre, scale = moments.scaling.mean[columns], moments.scaling.scale[columns]
+        own = statistics.values(z[rows], moments.mass[rows])
+        too_few = (kind != MEAN) & (n < sampling.fewest)
+        constant = (kind == SPREAD) & (own <= np.log(_FLAT))
+        values.append(np.where(too_few | constant, np.nan, own))
+        sampling_variances.append(sampling.per_row / n)
+
+    prediction = _prediction(np.array(values), np.array(sampling_variances), kind)
     return Benchmarks(
-        columns,
-        centre,
-        scale,
-        kind,
-        first,
-        second,
-        usual,
-        variance,
-        df,
-        per_row,
-        np.where(kind == MEAN, heavier / 2, fewest),
-        within_cluster,
+        columns=columns,
+        centre=moments.scaling.mean[columns],
+        scale=moments.scaling.scale[columns],
+        **statistics._asdict(),
+        **prediction._asdict(),
+        **sampling._asdict(),
+        within_cluster=within_cluster,
     )
+
+
+def _statistics(z: Floats, slopes: Floats, term: Ints) -> _Statistics:
+    """List the means, the spreads, and the correlations of the columns with the largest slopes.
+
+    A column of two values has no spread but what its mean implies. Nor does the correlation of two
+    columns of one term say anything new.
+    """
+    places = np.arange(len(slopes))
+    inside = (z > z.min(axis=0) + _SAME_VALUE) & (z < z.max(axis=0) - _SAME_VALUE)
+    spreads = places[inside.any(axis=0)]
+
+    count = _MAX_PAIRED if slopes.any() else 0
+    heaviest = np.sort(np.argsort(-np.abs(slopes))[:count])
+    j, k = (heaviest[i] for i in np.triu_indices(len(heaviest), 1))
+    apart = term[j] != term[k]
+    return _Statistics(
+        kind=np.repeat([MEAN, SPREAD, CORRELATION], [len(places), len(spreads), apart.sum()]),
+        first=np.r_[places, spreads, j[apart]],
+        second=np.r_[places, spreads, k[apart]],
+    )
+
+
+def _sampling(statistics: _Statistics, centred: Floats, weights: Floats) -> _Sampling:
+    """Return the statistics' sampling errors, from columns that are centred within environments.
+
+    With m_jk = E(z_j**2 z_k**2) / (var(z_j) var(z_k)), whose diagonal is the kurtosis, n times the
+    variance is var(z_j) for a mean, (m_jj - 1) / 4 for a log spread, and m_jk for a correlation
+    near 0.
+    """
+    kind, first, second = statistics
+    shares = weights / weights.sum()
+    squares = centred**2
+    variance = shares @ squares
+    m = (squares.T * shares) @ squares / np.maximum(np.outer(variance, variance), _ROUNDING)
+    m = np.maximum(m, 1)
+
+    of_spread = _SPREAD_MARGIN * np.maximum(m[first, first] - 1, 1) / 4
+    of_correlation = _CORRELATION_MARGIN * m[first, second]
+    kurtosis = statistics.larger(m.diagonal())
+    fewest = [a + b * kurtosis for a, b in (_FEWEST_FOR_SPREAD, _FEWEST_FOR_CORRELATION)]
+    return _Sampling(
+        per_row=np.choose(kind, [variance[first], of_spread, of_correlation]),
+        fewest=np.choose(kind, [kurtosis / 2, *fewest]),
+    )
+
+
+def _prediction(values: Floats, sampling_variances: Floats, kind: Ints) -> _Prediction:
+    """Predict a further row of `values`, which has one for each environment: s**2 (1 + 1 / K).
+
+    A few environments say little of a variance, so it borrows from the others of its kind; but it
+    is never taken below its own estimate, nor below what sampling explains.
+    """
+    seen = np.isfinite(values)
+    count = np.where(seen.sum(axis=0) > 1, seen.sum(axis=0), np.nan)
+    usual = np.nansum(values, axis=0) / count
+    observed = np.nansum((values - usual) ** 2, axis=0) / (count - 1)
+    from_sampling = sampling_variances.sum(axis=0, where=seen) / count
+    own = np.maximum(observed, from_sampling)
+
+    others = np.bincount(kind, np.isfinite(own))[kind] - 1
+    of_others = (np.bincount(kind, np.nan_to_num(own))[kind] - own) / np.maximum(others, 1)
+    borrowed = np.clip(others, 0, _BORROWED_DF)
+    df = count - 1 + borrowed
+    moderated = ((count - 1) * own + borrowed * of_others) / df
+    return _Prediction(usual, np.maximum(own, moderated) * (1 + 1 / count), df)
 
 
 def joined(one: Benchmarks, other: Benchmarks) -> Benchmarks:
@@ -124,62 +232,28 @@ def joined(one: Benchmarks, other: Benchmarks) -> Benchmarks:
     return Benchmarks(**{k: np.append(v, getattr(other, k)) for k, v in vars(one).items()})
 
 
-def _values(z: Floats, weights: Floats, kind: Ints, first: Ints, second: Ints) -> Floats:
-    shares = weights / weights.sum()
-    mean = shares @ z
-    scatter = ((z - mean).T * shares) @ (z - mean) / max(1 - shares @ shares, 1e-12)
-    spread = np.sqrt(scatter.diagonal())
-    varying = np.where(spread > _FLAT, spread, np.nan)
-    correlation = np.clip(
-        scatter[first, second] / (varying[first] * varying[second]), -0.999, 0.999
-    )
-    return np.choose(
-        kind, [mean[first], np.log(np.maximum(spread, _FLAT))[first], np.arctanh(correlation)]
-    )
-
-
-def _limits(values: Floats, noise: Floats, kind: Ints) -> tuple[Floats, Floats, Floats]:
-    """Return the centre, variance and degrees of freedom of a t prediction limit.
-
-    A few environments say little of a variance, so it borrows from the others of its kind; but it
-    is never taken below its own estimate, nor below what sampling explains.
-    """
-    seen: Mask = np.isfinite(values)
-    count = np.where(seen.sum(axis=0) > 1, seen.sum(axis=0), np.nan)
-    usual = np.nansum(values, axis=0) / count
-    own = np.maximum(
-        np.nansum((values - usual) ** 2, axis=0) / (count - 1), (noise * seen).sum(axis=0) / count
-    )
-    others = np.bincount(kind, np.isfinite(own))[kind] - 1
-    typical = (np.bincount(kind, np.nan_to_num(own))[kind] - own) / np.maximum(others, 1)
-    borrowed = np.clip(others, 0, _BORROWED_DF)
-    df = count - 1 + borrowed
-    return (
-        usual,
-        np.maximum(own, (own * (count - 1) + typical * borrowed) / df) * (1 + 1 / count),
-        df,
-    )
-
-
 def departures(
     known: Benchmarks, X: Floats, weights: Floats, cluster: Ints | None, samples: int
 ) -> Comparison:
     """Set limits for one of several new `samples`, which share the level with all comparisons."""
-    kind, z = known.kind, (X[:, known.columns] - known.centre) / known.scale
+    kind = known.kind
+    statistics = _Statistics(kind, known.first, known.second)
+    z = (X[:, known.columns] - known.centre) / known.scale
     within_cluster = known.within_cluster
     if within_cluster is None:
         unit = clusters.units(cluster, np.zeros(len(z), dtype=np.intp))
         within_cluster = clusters.correlation(z - z.mean(axis=0), unit)
-    alike = np.maximum(within_cluster[known.first], within_cluster[known.second])
-    n = clusters.effective_rows(weights, cluster, alike)
-    values = _values(z, weights, kind, known.first, known.second)
-    tail = (_LEVEL * _SHARES / np.maximum(np.bincount(kind, minlength=3), 1))[kind] / (2 * samples)
+    n = clusters.effective_rows(weights, cluster, statistics.larger(within_cluster))
+    values = statistics.values(z, weights)
+
+    of_its_kind = np.bincount(kind)[kind]
+    tail = _LEVEL * _SHARES[kind] / (2 * of_its_kind * samples)
+    kurtosis = 2 * known.fewest  # where the kind is MEAN
+    for_heavy_tails = np.where(kind == MEAN, 1 + 2 * kurtosis / n, 1)
     between = special.stdtrit(known.df, tail) ** 2 * known.variance
-    # Heavy tails make the mean of a few rows far from normal.
-    sampling = (
-        special.ndtri(tail) ** 2 * known.per_row / n * (1 + (kind == MEAN) * 4 * known.fewest / n)
-    )
+    sampling = special.ndtri(tail) ** 2 * known.per_row / n * for_heavy_tails
+
     # A few independent rows can be close together by chance, but seldom far apart.
     too_wide = (kind == SPREAD) & (values > known.usual) & (len(z) >= known.fewest)
-    comparable = (n >= known.fewest) | (kind == MEAN) | too_wide
+    comparable = (kind == MEAN) | (n >= known.fewest) | too_wide
     return Comparison(np.where(comparable, values, np.nan), np.sqrt(between + sampling))
