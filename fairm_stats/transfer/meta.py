@@ -8,6 +8,9 @@ from scipy import special
 
 from fairm_stats._typing import Floats
 
+_NORMAL_95 = 1.96
+_MAX_ITERATIONS = 500  # of Paule and Mandel's equation
+
 
 class Scale(NamedTuple):
     """A scale on which a score is close to normal: the transform, its inverse and its slope."""
@@ -39,12 +42,17 @@ class Overall(NamedTuple):
     tau: float
     environments: int
 
+    @classmethod
+    def unknown(cls, environments: int) -> "Overall":
+        """Return the summary of too few environments to have one."""
+        return cls(np.nan, np.nan, np.nan, np.nan, np.nan, np.nan, environments)
+
 
 def intervals(name: str, values: Floats, errors: Floats) -> Floats:
-    """Return the lower and upper 95% limits of each environment's score."""
+    """Return the lower and upper 95% limits of each environment's score, by the delta method."""
     forward, back, slope = scale_of(name)
     with np.errstate(all="ignore"):
-        return back(forward(values) + np.outer([-1.96, 1.96], errors * slope(values)))
+        return back(forward(values) + np.outer([-_NORMAL_95, _NORMAL_95], errors * slope(values)))
 
 
 def random_effects(name: str, values: Floats, errors: Floats) -> Overall:
@@ -58,28 +66,38 @@ def combined(values: Floats, errors: Floats, back: Callable[[Any], Any]) -> Over
     """Combine values with Paule and Mandel's variance, and t on K - 1 degrees of freedom."""
     from statsmodels.stats.meta_analysis import combine_effects  # slow to import
 
+    known = np.isfinite(values) & np.isfinite(errors) & (errors > 0)
+    count = int(known.sum())
+    if count < 2:
+        return Overall.unknown(count)
+    unit = np.median(errors[known])  # statsmodels' tolerance is absolute
     with np.errstate(all="ignore"):
-        known = np.isfinite(values) & np.isfinite(errors) & (errors > 0)
-        if known.sum() < 2:
-            return Overall(np.nan, np.nan, np.nan, np.nan, np.nan, np.nan, int(known.sum()))
-        unit = np.median(errors[known])  # its tolerance is absolute
-        found = combine_effects(values[known] / unit, (errors[known] / unit) ** 2, maxiter=500)
-        mean, error, tau = unit * np.array(
-            [found.mean_effect_re, found.sd_eff_w_re, np.sqrt(found.tau2)]
-        )
-        return _overall(mean, error, tau, int(known.sum()), back)
+        variances = (errors[known] / unit) ** 2
+        found = combine_effects(values[known] / unit, variances, maxiter=_MAX_ITERATIONS)
+        tau = unit * np.sqrt(found.tau2)
+        return _overall(unit * found.mean_effect_re, unit * found.sd_eff_w_re, tau, count, back)
 
 
 def mean_difference(values: Floats, errors: Floats) -> Overall:
-    """Combine differences with equal weights, as two fits that coincide give an error of 0."""
-    if len(values) < 2:
-        return Overall(np.nan, np.nan, np.nan, np.nan, np.nan, np.nan, len(values))
-    total, noise = values.var(ddof=1), np.mean(np.nan_to_num(errors) ** 2)
-    error, tau = np.sqrt([max(total, noise) / len(values), max(total - noise, 0)])
-    return _overall(values.mean(), error, tau, len(values), np.asarray)
+    """Combine differences with equal weights, as two fits that coincide give an error of 0.
+
+    This is the paired t interval, with a variance of no less than the errors explain.
+    """
+    count = len(values)
+    if count < 2:
+        return Overall.unknown(count)
+    from_sampling = np.mean(np.nan_to_num(errors) ** 2)
+    variance = max(values.var(ddof=1), from_sampling)
+    tau = np.sqrt(variance - from_sampling)
+    return _overall(values.mean(), np.sqrt(variance / count), tau, count, np.asarray)
 
 
-def _overall(mean: float, error: float, tau: float, count: int, back: Any) -> Overall:
-    reach = special.stdtrit(count - 1, 0.975) * np.array([error, np.hypot(error, tau)])
-    limits = back(mean + np.append(0, np.outer(reach, [-1, 1])))
+def _overall(
+    mean: float, error: float, tau: float, count: int, back: Callable[[Any], Any]
+) -> Overall:
+    """Reach t * error for the mean, and t * sqrt(error**2 + tau**2) for the next environment."""
+    t = special.stdtrit(count - 1, 0.975)
+    of_mean = t * error
+    of_next = t * np.hypot(error, tau)
+    limits = back(mean + np.array([0, -of_mean, of_mean, -of_next, of_next]))
     return Overall._make([*limits.tolist(), float(tau), count])

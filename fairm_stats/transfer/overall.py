@@ -19,8 +19,11 @@ from fairm_stats.moments.clusters import effective_rows
 from fairm_stats.transfer import meta
 
 DIFFERENCES = ("risk_difference", "adapting_difference")  # between two fits, on the same rows
-_FEW_EVENTS = 10  # expected
+# An environment is small with fewer expected events than this or, if y has no events, fewer rows.
+_FEW_EVENTS = 10
 _FEW_ROWS = 30
+_TOLERANCE = 1e-10  # of the common calibration slope's deviance, over var(y)
+_ROUNDING = 1e-12  # a predictor that keeps less of its variance in an environment is constant there
 
 
 class _Steps(NamedTuple):
@@ -36,10 +39,7 @@ def overall(
 ) -> dict[str, meta.Overall]:
     """Summarise scores, each given as its values and standard errors in the `groups`."""
     rows = np.array([effective_rows(group.shares) for group in groups])
-    steps = {
-        "calibration_intercept": _calibration_steps(groups, rows, family, slope=False),
-        "calibration_slope": _calibration_steps(groups, rows, family, slope=True),
-    }
+    steps = _calibration_steps(groups, rows, family)
     # The information on the intercept is the number of rows or, if rare, of expected events.
     sizes = steps["calibration_intercept"].information
     one_event = family.one_event(np.concatenate([group.y for group in groups]))
@@ -67,7 +67,8 @@ def _on_working_scale(
     name: str, values: Floats, errors: Floats, sizes: Floats, small: Mask
 ) -> meta.Overall:
     """Combine f(value) or, for `small` environments, f(m) + f'(m) (value - m) about the mean m."""
-    scale, known = meta.scale_of(name), np.isfinite(values)
+    scale = meta.scale_of(name)
+    known = np.isfinite(values)
     with np.errstate(all="ignore"):
         mean = sizes[known] @ values[known] / sizes[known].sum()
         about = np.where(small | ~np.isfinite(scale.forward(values)), mean, values)
@@ -77,39 +78,61 @@ def _on_working_scale(
 
 
 def _errors_from_sizes(errors: Floats, sizes: Floats) -> Floats:
-    """Return sqrt(c / size), with one c for all environments."""
+    """Return sqrt(c / size), where c is the environments' mean of size * error**2."""
     sizes = np.where(sizes > 0, sizes, np.nan)
     products = (sizes * errors**2)[np.isfinite(sizes * errors)]
     return np.sqrt(products.mean() / sizes) if len(products) else np.full(len(sizes), np.nan)
 
 
-def _calibration_steps(groups: list[Group], rows: Floats, family: Family, slope: bool) -> _Steps:
-    """Take one Newton step in each environment, from the common calibration intercept or slope."""
+def _calibration_steps(groups: list[Group], rows: Floats, family: Family) -> dict[str, _Steps]:
+    """Fit a calibration intercept and a slope to all the groups, and step from them in each."""
     y = np.concatenate([group.y for group in groups])
     eta = np.concatenate([group.eta for group in groups])
     offset = np.concatenate([group.offset for group in groups])
     weights = np.concatenate([n * group.shares for n, group in zip(rows, groups, strict=True)])
-    common = family.level(y, eta, weights)
-    fitted, x = eta + common, np.ones(len(y))
-    if slope:
-        x = eta - offset - np.average(eta - offset, weights=weights)
-        table = np.column_stack([np.ones(len(y)), x / (x.std() or 1)])
-        change, fitted = fit_glm(table, y, fitted, weights, family, tol=1e-10 * y.var())
-        common = 1 + change[1] / (x.std() or 1)
+    intercept = family.level(y, eta, weights)
 
-    found, start = [], 0
-    for n, group in zip(rows, groups, strict=True):
-        own = slice(start, start + len(group.y))
-        start = own.stop
+    x = eta - offset - np.average(eta - offset, weights=weights)
+    spread = x.std() or 1
+    table = np.column_stack([np.ones(len(y)), x / spread])
+    change, fitted = fit_glm(table, y, eta + intercept, weights, family, tol=_TOLERANCE * y.var())
+    slope = 1 + change[1] / spread
+    return {
+        "calibration_intercept": _newton_steps(groups, rows, family, intercept, eta + intercept),
+        "calibration_slope": _newton_steps(groups, rows, family, slope, fitted, x),
+    }
+
+
+def _newton_steps(
+    groups: list[Group],
+    rows: Floats,
+    family: Family,
+    common: float,
+    fitted: Floats,
+    x: Floats | None = None,
+) -> _Steps:
+    """Add score / information in each group to a `common` coefficient, which gave `fitted`.
+
+    That is the intercept or, given `x`, its slope beside an intercept of the group's own.
+    """
+    values = np.full(len(groups), np.nan)
+    errors = np.full(len(groups), np.nan)
+    information = np.zeros(len(groups))
+    mean_square = 1 if x is None else np.mean(x**2)
+    ends = np.cumsum([len(group.y) for group in groups])
+    for e, group in enumerate(groups):
+        own = slice(ends[e] - len(group.y), ends[e])
         each = family.linearise(group.y, fitted[own])
-        curvature = group.shares * each.information
-        direction = x[own]
-        if slope and curvature.any():  # the environment has an intercept of its own
-            direction = direction - np.average(direction, weights=curvature)
-        information = curvature @ direction**2
-        if information <= 1e-12 * curvature.sum() * np.mean(x**2):
-            found.append((np.nan, np.nan, 0.0))
+        weights = group.shares * each.information
+        if not weights.any():
             continue
-        step, error = group.mean(direction * each.score / information)
-        found.append((common + step, error, n * information))
-    return _Steps(*np.array(found).T)
+        column = np.ones(len(weights))
+        if x is not None:
+            column = x[own] - np.average(x[own], weights=weights)
+        per_row = weights @ column**2
+        if per_row <= _ROUNDING * weights.sum() * mean_square:
+            continue
+        step, errors[e] = group.mean(column * each.score / per_row)
+        values[e] = common + step
+        information[e] = rows[e] * per_row
+    return _Steps(values, errors, information)

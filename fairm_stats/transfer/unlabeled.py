@@ -84,25 +84,25 @@ def corrected(base: Baseline, sample: Sample, family: Family) -> Corrected:
     rows = _Rows.of(base, sample, family)
     links = _links(base, rows)
 
+    def level(gamma: Floats) -> Floats:
+        return rows.level + _change_of_level(base, rows, family, gamma, links.variance)
+
     def params(gamma: Floats) -> Floats:
         slopes = _slopes(base, rows, family, gamma, links.variance)
-        level = rows.level + _change_of_level(base, rows, family, gamma, links.variance)
         eta = rows.sample.linear_predictor(0.0, slopes)
-        return np.append(_intercept_for(level, eta, rows.shares, family), slopes)
+        return np.append(_intercept_for(level(gamma), eta, rows.shares, family), slopes)
 
-    gamma, doubt = links.mean, links.variance
-    steps = np.diag(np.sqrt(doubt))
-    level = rows.level + _change_of_level(base, rows, family, gamma, doubt)
+    gamma = links.mean
+    steps = np.diag(np.sqrt(links.variance))  # of one standard error, for central differences
     share_left = 1.0  # a logit keeps its full weight
     if not family.is_binary:
-        share_left -= (
-            _weights(rows, base.model.sigma2, _noise(base, rows, gamma, doubt), gamma) @ gamma
-        )
+        noise = _noise(base, rows, gamma, links.variance)
+        share_left -= _weights(rows, base.model.sigma2, noise, gamma) @ gamma
     return Corrected(
         params=params(gamma),
         doubt=np.column_stack([(params(gamma + s) - params(gamma - s)) / 2 for s in steps]),
         share_left=float(share_left),
-        level=float(family.mean(level) - family.mean(rows.level)),
+        level=float(family.mean(level(gamma)) - family.mean(rows.level)),
         links=links,
     )
 
@@ -149,7 +149,8 @@ def _links(base: Baseline, rows: _Rows) -> Links:
     With b the baseline's calibration, the instrument v = b y_hat is E(y | x_C) but for a constant.
     The estimate is cov(u, v) / var(v), with variance max(F, 1) var(u - gamma v) / ((n - 1) var(v)).
     """
-    model, shares = base.model, rows.shares
+    model = base.model
+    shares = rows.shares
     v = rows.centred(base.calibration * rows.y_hat)
     var_v = max(shares @ v**2, FLAT)
     estimates = (shares * v) @ rows.u / var_v
@@ -177,19 +178,22 @@ def _lack_of_fit(rows: _Rows, v: Floats, residuals: Floats, n: Floats) -> Floats
     left = np.maximum(rows.shares @ residuals**2 - explained, FLAT)
     rank = rank_of(gram)
     df = n - rank - 1
-    return np.where(df >= _LEAST_DF, (explained / max(rank - 1, 1)) / (left / np.maximum(df, 1)), 1)
+    f = (explained / max(rank - 1, 1)) / (left / np.maximum(df, 1))
+    return np.where(df >= _LEAST_DF, f, 1)
 
 
 def _noise(base: Baseline, rows: _Rows, gamma: Floats, doubt: Floats) -> Floats:
     """Return Sigma in this environment, given the links and their posterior variance."""
     r = rows.centred(rows.u - np.outer(rows.y_hat, gamma))
-    var_r = rows.shares @ r**2 / max(1 - rows.shares @ rows.shares, FLAT)
+    bessel = max(1 - rows.shares @ rows.shares, FLAT)  # (n - 1) / n, for Kish's effective n
+    var_r = rows.shares @ r**2 / bessel
     return base.model.noise_in(var_r, gamma, doubt)
 
 
 def _weights(rows: _Rows, signal: float, noise: Floats, gamma: Floats) -> Floats:
     """Return `best_weights` for the proxies that vary here, and 0 for the others."""
-    w, at = np.zeros(len(gamma)), rows.varies
+    at = rows.varies
+    w = np.zeros(len(gamma))
     w[at] = best_weights(signal, noise[at][:, at], gamma[at])
     return w
 
@@ -200,9 +204,11 @@ def _slopes(base: Baseline, rows: _Rows, family: Family, gamma: Floats, doubt: F
     A linear model predicts y_hat + w (u - gamma y_hat). A logistic one adds to its logit the
     log-likelihood ratio of u for y = 1 against y = 0, which is u Sigma^-1 gamma / sd(y).
     """
-    noise, sd_y = _noise(base, rows, gamma, doubt), base.scale[-1]
+    noise = _noise(base, rows, gamma, doubt)
+    sd_y = base.scale[-1]
     if family.is_binary:
-        of_u, at = np.zeros(len(gamma)), rows.varies
+        at = rows.varies
+        of_u = np.zeros(len(gamma))
         of_u[at] = np.linalg.solve(noise[at][:, at], gamma[at]) / sd_y
         slopes = base.slopes.copy()
     else:
@@ -243,8 +249,14 @@ def _link_of_mean(eta: Floats, shares: Floats, family: Family) -> Floats:
 
 
 def _intercept_for(level: Floats, eta: Floats, shares: Floats, family: Family) -> float:
-    """Return the intercept that brings the link of the mean prediction to `level`."""
+    """Return the intercept that brings the link of the mean prediction to `level`.
+
+    `Family.level` solves the same equation for a mean of y. That cannot tell a probability of
+    nearly 1 from 1, and takes it for a sample of one class.
+    """
     if not family.is_binary:
         return float(level - shares @ eta)
-    low, high = level - eta.max() - 1, level - eta.min() + 1
+    # The root lies between those for the largest eta in every row, and for the least.
+    low = level - eta.max() - 1
+    high = level - eta.min() + 1
     return optimize.brentq(lambda a: _link_of_mean(a + eta, shares, family) - level, low, high)
