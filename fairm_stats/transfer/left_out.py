@@ -46,7 +46,7 @@ def leave_one_out(lasso: Lasso, fit: Fit, table: Floats) -> LeftOut:
     Without environment e, the quadratic has ``H - H_e`` and ``g - g_e``. Within environments, their
     levels are integrated out. With h_e for the first row of H_e, that takes the sum of
     ``h_e h_e' / (h_e0 + c)`` from H, and of ``h_e g_e0 / (h_e0 + c)`` from g. c is the information
-    in one event or row, as from a prior on the levels, so that one without events stays finite.
+    in one event or row. As a prior on the levels, it lets a trait of environments keep its slope.
     """
     moments = lasso.moments
     eta = lasso.eta(fit)

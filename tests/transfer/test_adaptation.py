@@ -1,6 +1,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -10,7 +11,7 @@ from scipy import stats
 from fairm_stats import FAIRM, FAIRMWarning, erm, fairm, load
 from fairm_stats.transfer import prior
 from tests.helpers import clinics, sites
-from tests.numerical import respond, seeded
+from tests.numerical import environments, frame, respond, seeded
 
 every_family = pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
 
@@ -107,6 +108,8 @@ def test_weights_offsets_and_clusters_of_the_new_rows():
     assert_allclose(
         res.adapt(rows, weights=1.0 * (rows.index < 10)).params, res.adapt(rows[:10]).params
     )
+    slight = res.adapt(rows, weights=(rows.index < 10) + 1e-12)
+    assert_allclose(slight.params, res.adapt(rows[:10]).params, atol=0.06)
 
     copies = data.loc[data.index.repeat(4)].assign(person=lambda d: d.index)
     res, rows = erm("y ~ .", copies, "e", cluster="person"), rows.assign(person=rows.index)
@@ -239,3 +242,80 @@ def test_the_unit_of_a_rate_changes_neither_intervals_nor_adapting():
         limits = res.get_prediction(rates[:5]).summary_frame() / unit
         found.append(np.append(limits, res.adapt(rates[:30]).params.iloc[1:]))
     assert_allclose(*found, rtol=1e-3, atol=1e-5)
+
+
+@pytest.fixture(scope="module")
+def alike():
+    """Return a fit on many sites that do not differ."""
+    return erm("y ~ .", sites(k=30), "e", alpha=0)
+
+
+@pytest.fixture(scope="module")
+def confounded():
+    """Return a fit whose slope of x is 0.6 within sites, and near 0.1 over all of them."""
+    return erm("y ~ x + z", sites(k=8).eval("x = x + e - 3.5"), "e", alpha=0)
+
+
+def test_three_rows_show_a_level_that_no_training_site_had(alike):
+    rows = pd.DataFrame({"x": [-1, 0, 1], "z": 0, "w": 0}).eval("y = 3.3 + 0.6 * x")
+    assert alike.adapt(rows).params["Intercept"] > 2.5
+
+
+def test_a_site_can_show_a_slope_that_no_training_site_had(alike):
+    rows = new_site("gaussian", 60, level=0.3, slope=0.6).eval("y = y + 1.7 * w")
+    assert alike.adapt(rows).params["w"] == pytest.approx(2, abs=0.5)
+
+
+def test_a_few_rows_show_a_strength_that_all_the_slopes_share():
+    rng, env = seeded(), environments(*[100] * 8, 15)
+    X = rng.normal(size=(len(env), 20))
+    strength = np.append(np.linspace(0.7, 1.3, 8), 1.5)
+    data = frame(X, strength[env] * X.sum(axis=1) / 2 + rng.normal(size=len(env)), env)
+    slopes = erm("y ~ .", data[:800], "e", alpha=0).adapt(data[800:]).params.iloc[1:]
+    assert np.sqrt(np.mean((slopes - 0.75) ** 2)) < 0.15
+
+
+def test_a_site_with_its_own_level_gets_the_slopes_within_sites(confounded):
+    rows = new_site("gaussian", 15, slope=0.6)
+    assert confounded.params["x"] < 0.2
+    assert confounded.adapt(rows).params["x"] == pytest.approx(0.6, abs=0.15)
+
+
+def test_one_row_makes_a_third_of_that_move_and_a_perfect_one_keeps_its_prediction(confounded):
+    row = pd.DataFrame({"x": [4.0], "z": 0.0})
+    adapted = confounded.adapt(row.assign(y=confounded.predict(row)))
+    before = confounded.params["x"]
+    assert adapted.params["x"] == pytest.approx(before + (0.6 - before) / 3, abs=0.03)
+    assert adapted.predict(row).item() == pytest.approx(confounded.predict(row).item())
+
+
+def test_a_few_counts_do_not_multiply_the_prediction_for_an_extreme_row():
+    """Sites differ in slope and this one does not, so what its ten rows suggest is chance."""
+    res = erm("y ~ x + z", sites("poisson", k=10, slope=0.3), "e", family="poisson", alpha=0)
+    extreme, ratios = pd.DataFrame({"x": [6.0], "z": 0.0}), []
+    for seed in range(8):
+        rows = sites(k=1, n=10, seed=100 + seed)
+        rows["y"] = seeded(seed).poisson(res.predict(rows))
+        ratios.append(res.adapt(rows).predict(extreme) / res.predict(extreme))
+    assert np.abs(np.log(ratios)).max() < np.log(1.6)
+
+
+def test_the_intervals_take_a_noisy_sites_own_dispersion(alike):
+    rows = new_site("gaussian", 1200)
+    rows["y"] += seeded(7).normal(0, 3, 1200)
+    limits = alike.adapt(rows[:200]).get_prediction(rows).conf_int(obs=True, alpha=0.1)
+    assert 0.83 < rows.y.between(*limits.T).mean() < 0.96
+
+
+def test_a_few_rows_that_fit_by_chance_do_not_narrow_the_intervals(alike):
+    rows = new_site("gaussian", 5)
+    rows["y"] = alike.predict(rows) + seeded(7).normal(0, 0.01, 5)
+    limits = alike.adapt(rows).get_prediction(rows).conf_int(obs=True)
+    assert np.ptp(limits, axis=1).min() > 0.85 * 2 * 1.96
+
+
+def test_a_row_that_is_predicted_with_certainty_says_nothing_of_the_slopes():
+    res = erm("y ~ x + z", sites("binomial", level=0.5), "e", family="binomial", alpha=0)
+    rows = new_site("binomial", 30)
+    rows.loc[0, ["x", "y"]] = 500, 1
+    assert_allclose(res.adapt(rows).params.iloc[1:], res.adapt(rows[1:]).params.iloc[1:], atol=0.01)

@@ -102,3 +102,9 @@ def test_an_adapted_model_checks_the_columns_that_it_took_into_use():
     assert "w" not in res.check_shift(site).index
     table = res.adapt(site).check_shift(site.assign(w=1000 * site.w))
     assert table["flagged"].to_dict() == {"x": False, "z": False, "w": True}
+
+
+def test_the_new_rows_are_weighted_as_the_training_rows_were():
+    data = sites().assign(k=lambda d: 1.0 + d.index % 2)
+    res, new = erm("y ~ x", data, "e", weights="k", alpha=0), data[:200].eval("x = x + 5 * k")
+    assert res.check_shift(new).loc["x", "value"] == pytest.approx(np.average(new.x, weights=new.k))
