@@ -129,7 +129,8 @@ def _noise(lasso: Lasso, table: Floats, left_out: Floats, within: Floats) -> _No
         shares = moments.mass[rows] / moments.mass[rows].sum()
         z = table[rows, 1:]
         eta[rows] += (z - shares @ z) @ within
-        levels[rows] = family.level(y[rows], eta[rows], shares)
+        # In events, since an environment without any counts as having half of one.
+        levels[rows] = family.level(y[rows] / event, eta[rows] - np.log(event), shares)
     residuals = prior.linearised(y, eta + levels, family, event).pearson
     correlation = float(clusters.correlation(residuals, moments.unit))
 

@@ -219,3 +219,11 @@ def test_an_environment_without_events_still_has_information_on_its_level():
     """The mode under a standard normal prior has n exp(a) = -a, which is Lambert's W(n)."""
     own = Likelihood.of(np.ones((50, 1)), np.zeros(50), np.zeros(50), np.ones(50), POISSON, 1)
     assert np.sum(own.root**2) == pytest.approx(special.lambertw(50).real, rel=0.02)
+
+
+def test_the_dispersion_beside_a_site_without_events_does_not_depend_on_the_unit_of_a_rate():
+    data = sites("poisson", n=60).assign(y=lambda d: d.y * (d.e > 0))
+    counts, rates = (
+        estimated(data.assign(y=unit * data.y), family="poisson") for unit in (1, 1e-5)
+    )
+    assert rates.dispersion / 1e-5 == pytest.approx(counts.dispersion, rel=1e-3)
