@@ -25,6 +25,7 @@ _MAX_COLUMNS = 200  # that may adapt, unless more are in use; the prior's cost i
 _LEAST_SHARE = 0.25  # of the prior, since a few environments can look alike by chance
 _LEAST_DF = 3  # with fewer, t would put the limits beyond anything that the prior allows
 _LEAST_DISPERSION = 1e-14  # of var(y), or of one event, since an exact fit leaves none to divide by
+_ROUNDING = 1e-10  # residuals that are this share of another environment's
 
 
 class _Noise(NamedTuple):
@@ -164,11 +165,12 @@ def _sampling_covariance(information: Floats, dispersion: float, event: float) -
 def _quantiles_within(moments: Moments, residuals: Floats) -> Floats:
     """Return the quantiles at `LEVELS` of residuals over their environment's root mean square.
 
-    Environments count equally, but for any whose residuals are all 0. Each row stands at the middle
-    of its own weight, as in Hazen's plotting positions.
+    Environments count equally, but for any that their level fits exactly. Each row stands at the
+    middle of its own weight, as in Hazen's plotting positions.
     """
     shares = _shares_within(moments)
     spreads = np.sqrt(np.bincount(moments.env, shares * residuals**2))[moments.env]
+    spreads[spreads <= _ROUNDING * spreads.max()] = 0
     if not spreads.any():
         return np.zeros(len(LEVELS))
     values = ratio_or_zero(residuals, spreads)

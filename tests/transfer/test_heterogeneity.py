@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from fairm_stats import FAIRMWarning, erm
+from fairm_stats import DataWarning, FAIRMWarning, erm
 from fairm_stats.lasso.families import GAUSSIAN, POISSON
 from fairm_stats.results.base import record_of
 from fairm_stats.transfer.heterogeneity import LEVELS
@@ -227,3 +227,10 @@ def test_the_dispersion_beside_a_site_without_events_does_not_depend_on_the_unit
         estimated(data.assign(y=unit * data.y), family="poisson") for unit in (1, 1e-5)
     )
     assert rates.dispersion / 1e-5 == pytest.approx(counts.dispersion, rel=1e-3)
+
+
+def test_environments_of_one_row_have_no_say_in_the_shape_of_the_noise():
+    singles = sites(k=150, n=1, level=3, seed=1).eval("e = e + 4")
+    with pytest.warns(DataWarning, match="one or two rows"):
+        known = estimated(pd.concat([sites(k=4, n=500), singles], ignore_index=True))
+    assert_quantiles(known, stats.norm, atol=0.12)
