@@ -19,7 +19,7 @@ from fairm_stats.numerics.linalg import on_support
 
 _BATCH_CELLS = 100_000  # of the Gram matrices in one call of the solver, since calls cost most
 _TOLERANCE = 1e-10  # of the solver
-_ROUNDING = 1e-9  # a column that keeps less of its information has none left
+_ROUNDING = 1e-9  # of a column's information: what the subtraction leaves where there is none
 
 
 class LeftOut(NamedTuple):

@@ -70,7 +70,7 @@ def combined(values: Floats, errors: Floats, back: Callable[[Any], Any]) -> Over
     count = int(known.sum())
     if count < 2:
         return Overall.unknown(count)
-    unit = np.median(errors[known])  # statsmodels' tolerance is absolute
+    unit = np.median(errors[known])  # statsmodels' fourth powers overflow in extreme units
     with np.errstate(all="ignore"):
         variances = (errors[known] / unit) ** 2
         found = combine_effects(values[known] / unit, variances, maxiter=_MAX_ITERATIONS)

@@ -108,7 +108,8 @@ def test_weights_offsets_and_clusters_of_the_new_rows():
     assert_allclose(
         res.adapt(rows, weights=1.0 * (rows.index < 10)).params, res.adapt(rows[:10]).params
     )
-    slight = res.adapt(rows, weights=(rows.index < 10) + 1e-12)
+    spoilt = rows.assign(y=rows.y + 5 * (rows.index >= 10))
+    slight = res.adapt(spoilt, weights=(rows.index < 10) + 1e-12)
     assert_allclose(slight.params, res.adapt(rows[:10]).params, atol=0.06)
 
     copies = data.loc[data.index.repeat(4)].assign(person=lambda d: d.index)

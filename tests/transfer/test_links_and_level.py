@@ -82,7 +82,7 @@ def test_six_rows_are_too_few_to_judge_the_lack_of_fit(res):
 
 
 def test_a_constant_proxy_keeps_the_training_link(res):
-    found = correction(res, site(-1).assign(s=3.0)).links.mean
+    found = correction(res, site(-1, 6).assign(s=3.0)).links.mean
     assert_allclose(found, record_of(res).baseline.model.mean_link, rtol=1e-3)
 
 

@@ -26,7 +26,7 @@ from tests.helpers import clinics, sites
         ),
     ],
 )
-@pytest.mark.parametrize("unit", [1, 1e-8])
+@pytest.mark.parametrize("unit", [1, 1e-100])
 def test_the_summary_equals_metafors(values, errors, expected, unit):
     values, errors = unit * np.array(values), unit * np.array(errors)
     assert_allclose(
