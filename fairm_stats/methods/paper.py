@@ -13,17 +13,19 @@ from fairm_stats.moments.sums import Y, group_rows
 from fairm_stats.progress import track
 from fairm_stats.screen.cliques import has_anchor
 from fairm_stats.screen.findings import Finding, strongest_by_term
+from fairm_stats.screen.homogeneity import standardised
 from fairm_stats.screen.pairs import BLOCK, no_conflicts
 from fairm_stats.screen.terms import Terms
 
-_C0 = 2.0
-_FEW_COLUMNS = 10
-SPLIT = 0.2
+_C0 = 2.0  # the paper leaves it open; this suits its simulations
+_FEW_COLUMNS = 10  # below this the thresholds stay those of this many
+SPLIT = 0.2  # the share of rows held out for step 3
 
 
 def held_out_rows(sample: Sample, split: float, seed: int) -> Mask:
     """Set aside a random share of each environment for step 3, leaving each at least one row."""
-    env, draws = sample.env, random_by_rank(sample, seed + 1)[0]  # the folds have `seed`
+    env = sample.env
+    draws = random_by_rank(sample, seed + 1)[0]  # the folds have `seed`
     held_out = np.zeros(len(env), dtype=bool)
     for _, rows in group_rows(env):
         ranks = np.argsort(np.argsort(draws[rows]))
@@ -32,7 +34,10 @@ def held_out_rows(sample: Sample, split: float, seed: int) -> Mask:
 
 
 def rho_rate(p: int, n_envs: int, n: int) -> float:
-    """Return the rate that the paper multiplies by C0 to get its thresholds."""
+    """Return the rate that the paper multiplies by C0 to get its thresholds.
+
+    It is ``((log p)**2 + sqrt(K log p)) / N``. One column counts as two, or it would be 0.
+    """
     log_p = np.log(max(p, 2))
     return float((log_p**2 + np.sqrt(n_envs * log_p)) / n)
 
@@ -44,8 +49,10 @@ def default_c0(p: int, n_envs: int) -> float:
 
 def paper(problem: Problem, held_out: Sample, constants: dict[str, Constant]) -> Selection:
     """Run the three steps: `problem` holds the first part of the rows, `held_out` the second."""
-    rho_m, rho_d = constants["rho_m"].value, constants["rho_d"].value
-    lasso, terms = problem.lasso, problem.terms
+    rho_m = constants["rho_m"].value
+    rho_d = constants["rho_d"].value
+    lasso = problem.lasso
+    terms = problem.terms
     table = PaperStatistics(problem.moments, lasso.objective.intercept)
 
     findings = strongest_by_term(table.findings(np.flatnonzero(terms.tested), Y, rho_m), terms)
@@ -77,8 +84,9 @@ def _conflicts(table: "PaperStatistics", terms: Terms, columns: Ints, rho_d: flo
     for i, a in enumerate(track(blocks, "pairs")):
         for b in blocks[i:]:
             j, k = np.nonzero(np.abs(table.variability(a, b)) > rho_d)
-            j, k = terms.of[a[j]], terms.of[b[k]]
-            conflicts[j, k] = conflicts[k, j] = True
+            left = terms.of[a[j]]
+            right = terms.of[b[k]]
+            conflicts[left, right] = conflicts[right, left] = True
     return conflicts
 
 
@@ -89,12 +97,14 @@ def _candidate_sets(conflicts: Mask, passing: Mask) -> list[tuple[Mask, str]]:
     is_clean: dict[bytes, bool] = {}
     sets: dict[bytes, tuple[Mask, str]] = {}
     for j in np.flatnonzero(passing):
-        chosen, origin = passing & ~conflicts[j], "compatible set"
+        chosen = passing & ~conflicts[j]
+        origin = "compatible set"
         inside = chosen[contested]
         if (key := inside.tobytes()) not in is_clean:
             is_clean[key] = not (among_contested[inside] & inside).any()
         if not is_clean[key]:
-            chosen, origin = np.arange(len(passing)) == j, "single term"
+            chosen = np.arange(len(passing)) == j
+            origin = "single term"
         sets.setdefault(chosen.tobytes(), (chosen, origin))
     return list(sets.values()) or [(passing, "empty set")]
 
@@ -103,7 +113,8 @@ class PaperStatistics:
     """The first part of the rows, scaled, and centred if the model has an intercept."""
 
     def __init__(self, moments: Moments, intercept: bool) -> None:
-        self.moments, self.intercept = moments, intercept
+        self.moments = moments
+        self.intercept = intercept
         self.groups = [rows for _, rows in group_rows(self.moments.env)]
         self.shares = self.moments.sizes / self.moments.n
 
@@ -112,8 +123,13 @@ class PaperStatistics:
         return self.moments.rows(a) - self.moments.origin(np.where(a == Y, -1, a), self.intercept)
 
     def variability(self, a: Ints, b: Ints) -> Floats:
-        """Return D for each pair of columns; against the response, that is the first screen."""
-        left, right = self.columns(a), self.columns(b)
+        """Return D for each pair of columns; against the response, that is the first screen.
+
+        For their product u, it is
+        ``sum_e n_e / N ((mean_e(u) - mean(u))**2 - var_e(u) / n_e)``.
+        """
+        left = self.columns(a)
+        right = self.columns(b)
         weighted = left * self.moments.mass[:, None]
         pooled = weighted.T @ right / self.moments.n
         total = np.zeros(pooled.shape)
@@ -127,23 +143,25 @@ class PaperStatistics:
         """Describe the moments of columns `a` with another column, or with the response."""
         statistics = self.variability(a, np.array([partner]))[:, 0]
         u = self.columns(a) * self.columns(np.array([partner]))
-        mass, sizes = self.moments.mass, self.moments.sizes
+        mass = self.moments.mass
+        sizes = self.moments.sizes
         u -= mass @ u / sizes.sum()
         gaps = np.array([mass[rows] @ u[rows] for rows in self.groups]) / sizes[:, None]
-        effects = np.sqrt(self.shares @ gaps**2 / np.maximum(mass @ u**2 / sizes.sum(), 1e-10))
+        effects = standardised(np.sqrt(self.shares @ gaps**2), mass @ u**2 / sizes.sum())
         envs = np.argmax(self.shares[:, None] * gaps**2, axis=0)
-        test, statistics = ("link", statistics) if partner == Y else ("pair", np.abs(statistics))
+        if partner != Y:
+            statistics = np.abs(statistics)
         return [
             Finding(
-                test,
-                int(j),
-                statistics[i],
-                rho,
-                np.nan,
-                effects[i],
-                int(envs[i]),
-                gaps[envs[i], i] > 0,
-                max(partner, -1),
+                test="link" if partner == Y else "pair",
+                column=int(j),
+                statistic=statistics[i],
+                threshold=rho,
+                p_value=np.nan,
+                effect=effects[i],
+                env=int(envs[i]),
+                higher=gaps[envs[i], i] > 0,
+                partner=-1 if partner == Y else partner,
             )
             for i, j in enumerate(a)
         ]

@@ -4,7 +4,7 @@ import numpy as np
 
 from fairm_stats._typing import Ints, Mask
 
-_MAX_CONTESTED = 64
+_MAX_CONTESTED = 64  # terms; beyond that there are all but always too many sets to list
 
 
 def maximal_sets(conflicts: Mask, members: Mask, limit: int) -> list[Mask] | None:
@@ -26,7 +26,8 @@ def maximal_sets(conflicts: Mask, members: Mask, limit: int) -> list[Mask] | Non
     masks = []
     for chosen in sorted(map(sorted, sets)):
         mask = members.copy()
-        mask[contested], mask[chosen] = False, True
+        mask[contested] = False
+        mask[chosen] = True
         masks.append(mask)
     return masks
 

@@ -9,19 +9,27 @@ from fairm_stats.screen import homogeneity
 from fairm_stats.screen.findings import Bonferroni, Finding, strongest_by_term
 from fairm_stats.screen.terms import Terms
 
+_TIE = 1e-6  # between two statistics
+
 
 def column_statistics(
     moments: Moments, columns: Ints, test: str, tests: Bonferroni
 ) -> tuple[Floats, Floats]:
-    """Return the statistics and the gaps of one test: "link", "mean" or "variance"."""
+    """Return the statistics and the gaps of one test: "link", "mean" or "variance".
+
+    Their quantities are z (y - its environment's mean), z and z**2, for a standardised column z.
+    """
     peak = moments.scaling.peak[columns]
     if test == "link":
         sums, squares = moments.product_sums(Y_WITHIN, columns)
-        bound = 2 * peak * moments.scaling.peak[-1]
+        bound = 2 * peak * moments.scaling.peak[-1]  # centring can double the peak of y
     elif test == "mean":
-        sums, squares, bound = moments.env_sums[:, columns], np.full(len(columns), moments.n), peak
+        sums = moments.env_sums[:, columns]
+        squares = np.full(len(columns), moments.n)
+        bound = peak
     else:
-        sums, squares = moments.env_squares[:, columns], moments.fourth_powers[columns]
+        sums = moments.env_squares[:, columns]
+        squares = moments.fourth_powers[columns]
         bound = peak**2
 
     def values(at: Ints) -> Floats:
@@ -41,14 +49,13 @@ def screen_columns(moments: Moments, terms: Terms, tests: Bonferroni) -> dict[in
         test: column_statistics(moments, columns, test, tests)
         for test in ("link", "mean", "variance")
     }
-    table = np.array([statistics for statistics, _ in results.values()])
-    # Squares are taken about the pooled mean, so a shift in mean shows in them as well.
-    table[2, (table[1] > tests.threshold) | (np.abs(table[2] - table[1]) < 1e-6)] = -1
-    worst = table.argmax(axis=0)
-    findings = [
-        finding
-        for i, (test, (statistics, gaps)) in enumerate(results.items())
-        for at in [worst == i]
-        for finding in tests.findings(test, columns[at], statistics[at], gaps[:, at])
-    ]
+    link, mean, variance = (statistics for statistics, _ in results.values())
+    # Squares are taken about the pooled mean, so a shift in mean shows in them as well. For a
+    # column with two values they are the same test. In both cases the mean is the reason to give.
+    is_the_mean = (mean > tests.threshold) | (np.abs(variance - mean) < _TIE)
+    worst = np.argmax([link, mean, np.where(is_the_mean, -np.inf, variance)], axis=0)
+    findings = []
+    for i, (test, (statistics, gaps)) in enumerate(results.items()):
+        at = worst == i
+        findings += tests.findings(test, columns[at], statistics[at], gaps[:, at])
     return strongest_by_term(findings, terms)

@@ -12,7 +12,11 @@ from fairm_stats.screen import homogeneity
 from fairm_stats.screen.terms import Terms
 
 # Shares of the significance level. The second test gets most, as it guards the columns in use.
-_COLUMN_SHARE, _PAIR_SHARE, _SECOND_SHARE = 0.3, 0.2, 0.5
+_COLUMN_SHARE = 0.3
+_PAIR_SHARE = 0.2
+_SECOND_SHARE = 0.5
+_SURE = 2  # a statistic that is surely this many times its threshold needs no confirming
+_CELLS_AT_ONCE = 100_000
 
 
 @dataclass(frozen=True)
@@ -97,12 +101,13 @@ class Bonferroni:
         self, gaps: Floats, values: Callable[[Ints], Floats], reach: Floats | None = None
     ) -> Floats:
         """Return the statistics, confirming from the rows' `values` those over the threshold."""
-        statistics, limit = self.sizes @ gaps**2, self.threshold
-        doubtful = statistics > limit
+        statistics = self.sizes @ gaps**2
+        doubtful = statistics > self.threshold
         if reach is not None and not self.moments.needs_robust_variances:
-            doubtful &= ~homogeneity.surely_exceeds(statistics, reach, 2 * limit, self.sizes)
+            sure = homogeneity.surely_exceeds(statistics, reach, _SURE * self.threshold, self.sizes)
+            doubtful &= ~sure
         places = np.flatnonzero(doubtful)
-        step = max(100_000 // len(self.moments.env), 1)
+        step = max(_CELLS_AT_ONCE // len(self.moments.env), 1)
         for start in range(0, len(places), step):
             at = places[start : start + step]
             statistics[at] = homogeneity.confirmed_statistic(values(at), gaps[:, at], self.moments)

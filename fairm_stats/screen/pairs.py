@@ -11,7 +11,8 @@ from fairm_stats.screen.findings import Bonferroni, Finding
 from fairm_stats.screen.terms import Terms
 
 BLOCK = 512  # columns per side of a block of pairs
-_CONFIRMED_PER_COLUMN = 16
+_CONFIRMED_PER_COLUMN = 16  # confirming millions of pairs would take hours
+_SINGLE_PRECISION = 1e-4  # a variance below this share of the squared mean may be rounding
 
 
 def no_conflicts(terms: Terms) -> Mask:
@@ -21,24 +22,35 @@ def no_conflicts(terms: Terms) -> Mask:
 
 
 def screen_pairs(moments: Moments, terms: Terms, columns: Ints, tests: Bonferroni) -> Mask:
-    """Return the matrix that marks pairs of terms whose covariance varies."""
+    """Return the matrix that marks pairs of terms whose covariance varies.
+
+    Each pair is judged with the more predictive of its columns, so their order does not matter.
+    """
     columns = columns[np.argsort(-np.abs(moments.correlations[columns]), kind="stable")]
     blocks = [columns[start : start + BLOCK] for start in range(0, len(columns), BLOCK)]
     conflicts = no_conflicts(terms)
-    limit = tests.threshold
     for i, block in enumerate(track(blocks, "pairs")):
         parts = [_pair_statistics(moments, block, other) for other in blocks[i:]]
         parts[0] = np.triu(parts[0], 1)
-        strip, later = np.hstack(parts), columns[i * BLOCK :]
-        for row in np.flatnonzero(strip.max(axis=1) > limit):
-            flagged = np.flatnonzero(strip[row] > limit)
-            flagged = later[flagged[np.argsort(-strip[row, flagged])]]
-            strongest = flagged[:_CONFIRMED_PER_COLUMN]
-            real = _confirm_pairs(moments, block[row], strongest, tests)[0] > limit
-            # Confirming millions of pairs would take hours: the weaker share the strongest's fate.
-            term, partners = terms.of[block[row]], flagged if real.all() else strongest[real]
+        strip = np.hstack(parts)
+        later = columns[i * BLOCK :]
+        for row in np.flatnonzero(strip.max(axis=1) > tests.threshold):
+            partners = _failing_partners(moments, block[row], later, strip[row], tests)
+            term = terms.of[block[row]]
             conflicts[term, terms.of[partners]] = conflicts[terms.of[partners], term] = True
     return conflicts
+
+
+def _failing_partners(
+    moments: Moments, column: int, partners: Ints, statistics: Floats, tests: Bonferroni
+) -> Ints:
+    """Confirm the strongest of a column's flagged pairs. The weaker count if all of those do."""
+    over = np.flatnonzero(statistics > tests.threshold)
+    flagged = partners[over[np.argsort(-statistics[over])]]
+    strongest = flagged[:_CONFIRMED_PER_COLUMN]
+    confirmed, _ = _confirm_pairs(moments, column, strongest, tests)
+    fails = confirmed > tests.threshold
+    return flagged if fails.all() else strongest[fails]
 
 
 def explain_conflict(moments: Moments, own: Ints, others: Ints, tests: Bonferroni) -> Finding:
@@ -57,19 +69,25 @@ def explain_conflict(moments: Moments, own: Ints, others: Ints, tests: Bonferron
 
 
 def _pair_statistics(moments: Moments, a: Ints, b: Ints) -> Floats:
-    total, between, squares = moments.pair_sums(a, b)
-    total *= total
-    total /= moments.n
-    between -= total
-    squares -= total
+    """Return the plain statistic of ``u = z_j z_k`` for each column j in `a` and k in `b`.
+
+    With m the mean of u, it is ``N (sum_e n_e mean_e(u)**2 - N m**2) / (sum(u**2) - N m**2)``.
+    The matrices are large, so all is done in place.
+    """
+    of_mean, between, total = moments.pair_sums(a, b)
+    of_mean *= of_mean
+    of_mean /= moments.n  # N m**2
+    between -= of_mean
+    total -= of_mean
     between *= moments.n
-    between /= np.maximum(squares, 1e-4 * total + 1e-10 * moments.n)  # a floor above rounding
+    between /= np.maximum(total, _SINGLE_PRECISION * of_mean + homogeneity.CONSTANT * moments.n)
     return between
 
 
 def _confirm_pairs(
     moments: Moments, column: int, partners: Ints, tests: Bonferroni
 ) -> tuple[Floats, Floats]:
+    """Return the confirmed statistics and the gaps of one column's pairs, in double precision."""
     peak = moments.scaling.peak
     sums, squares = moments.product_sums(column, partners)
     gaps, reach = homogeneity.gaps_and_reach(

@@ -24,7 +24,8 @@ def screened_moments(sample: Sample, lasso: Lasso) -> Moments:
 
     Each environment then counts by its effective size.
     """
-    family, sample = lasso.family, sample.effective(by_env=True)
+    family = lasso.family
+    sample = sample.effective(by_env=True)
     if needs_working_response(family, sample.offset is not None):
         offset = np.zeros(len(sample.y)) if sample.offset is None else sample.offset
         event = family.one_event(sample.y)
@@ -64,7 +65,8 @@ class WorkingResponse:
 
     def put_in(self, sample: Sample) -> Sample:
         """Let it stand for the response in the moments of some rows."""
-        y, offset = sample.y, 0.0 if sample.offset is None else sample.offset
+        y = sample.y
+        offset = 0.0 if sample.offset is None else sample.offset
         rows = self.family.linearise(y, np.broadcast_to(offset + self.level, y.shape))
         if self.family.is_multiplicative:
             rate = self.rates[sample.env]

@@ -3,11 +3,18 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.moments.moments import Moments
+
+_NO_VARIANCE = 1e-9  # of a standardised column within environments
+_SAME_SIGNATURE = 1e-7
+_PERFECT_CORRELATION = 1 - 1e-12
+
+TermSet = frozenset[int]
 
 
 @dataclass(frozen=True)
@@ -55,26 +62,29 @@ class Terms:
     ) -> "Terms":
         """Set aside constant columns and, with `twins`, columns that repeat another."""
         of = np.concatenate([design, indicators]).astype(np.intp)
-        varies = ~moments.scaling.constant[:-1]
-        in_design = np.arange(len(of)) < len(design)
-        alone = np.flatnonzero(varies & (np.bincount(of)[of] == 1))
         is_kept = np.isin(np.arange(of.max() + 1), list(kept))
-        twin = _twins(moments, alone if twins else alone[:0], is_kept[design])
-        within = (moments.env_squares - moments.env_sums**2 / moments.sizes[:, None]).sum(axis=0)
-        between = (np.bincount(of, within[: len(of)] > 1e-9 * moments.n) == 0) & (
-            np.bincount(of, varies) > 0
-        )
-        varies[: len(design)] &= twin < 0
-        is_named = np.isin(np.arange(len(is_kept)), list(named))
-        is_named[design[twin[is_named[design] & (twin >= 0)]]] = True
+        is_named = np.isin(np.arange(of.max() + 1), list(named))
+        varies = ~moments.scaling.constant[:-1]
+
+        twin = np.full(len(design), -1)
+        if twins:
+            is_whole_term = np.bincount(of)[of] == 1
+            twin = _twins(moments, np.flatnonzero(varies & is_whole_term), is_kept[design])
+        originals_of_named = twin[is_named[design] & (twin >= 0)]
+        is_named[design[originals_of_named]] = True
+
+        informative = varies.copy()
+        informative[: len(design)] &= twin < 0
+        in_design = np.arange(len(of)) < len(design)
+        has_indicators = in_design & np.isin(of, indicators)
         return cls(
-            of,
-            varies & in_design,
-            varies & ~(in_design & np.isin(of, indicators)),
-            twin,
-            is_kept,
-            between,
-            is_named,
+            of=of,
+            fitted=informative & in_design,
+            tested=informative & ~has_indicators,
+            twin=twin,
+            kept=is_kept,
+            of_environments=_vary_only_between(moments, of, varies),
+            named=is_named,
         )
 
     def without(self, terms: Mask) -> "Terms":
@@ -121,19 +131,33 @@ class Terms:
         return np.flatnonzero(self.tested & terms[self.of])
 
 
+def _vary_only_between(moments: Moments, of: Ints, varies: Mask) -> Mask:
+    """Mark the terms with a column that `varies`, but none that does within an environment."""
+    within = (moments.env_squares - moments.env_sums**2 / moments.sizes[:, None]).sum(axis=0)
+    varies_within = within[: len(of)] > _NO_VARIANCE * moments.n
+    return (np.bincount(of, varies) > 0) & (np.bincount(of, varies_within) == 0)
+
+
 def _twins(moments: Moments, columns: Ints, kept: Mask) -> Ints:
-    """Match columns whose correlation is 1 or -1, comparing only those with equal fold sums."""
+    """Match each column to the first whose correlation with it is 1 or -1. Kept ones come first."""
     twin = np.full(len(kept), -1)
-    weights = np.sqrt(np.arange(2, len(moments.fold_sums) + 2))
-    signature = np.abs(weights @ moments.fold_sums[:, columns]) / np.sqrt(moments.n)
+    for group in _possible_twins(moments, columns):
+        group = group[np.argsort(~kept[group], kind="stable")]
+        same = np.abs(moments.fold_grams(group).sum(axis=0)) > _PERFECT_CORRELATION * moments.n
+        first = group[np.argmax(same | np.eye(len(group), dtype=bool), axis=0)]
+        twin[group] = np.where(first == group, -1, first)
+    return twin
+
+
+def _possible_twins(moments: Moments, columns: Ints) -> list[Ints]:
+    """Group the columns by a signature that twins share, so that few need be compared.
+
+    It is made of their correlation with y and an arbitrary mix of their sums by fold.
+    """
+    mix = np.sqrt(np.arange(2, len(moments.fold_sums) + 2))
+    signature = np.abs(mix @ moments.fold_sums[:, columns]) / np.sqrt(moments.n)
     signature += np.abs(moments.correlations[columns])
     order = np.argsort(signature)
-    breaks = np.flatnonzero(np.diff(signature[order]) > 1e-7) + 1
-    for start, stop in zip(np.r_[0, breaks], np.r_[breaks, len(order)], strict=True):
-        if stop - start > 1:
-            group = np.sort(columns[order[start:stop]])
-            group = group[np.argsort(~kept[group], kind="stable")]  # the first of twins stays
-            same = np.abs(moments.fold_grams(group).sum(axis=0)) > (1 - 1e-12) * moments.n
-            first = np.argmax(same | np.eye(len(group), dtype=bool), axis=0)
-            twin[group] = np.where(group[first] == group, -1, group[first])
-    return twin
+    breaks = np.flatnonzero(np.diff(signature[order]) > _SAME_SIGNATURE) + 1
+    runs = pairwise([0, *breaks.tolist(), len(order)])
+    return [np.sort(columns[order[start:stop]]) for start, stop in runs if stop - start > 1]
