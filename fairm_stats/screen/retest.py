@@ -19,60 +19,100 @@ from fairm_stats.screen.terms import Terms
 
 
 def retest(
-    moments: Moments,
-    terms: Terms,
-    used: Mask,
-    tests: Bonferroni,
-    first: dict[int, Finding],
-    rounds: int = 10**6,
+    moments: Moments, terms: Terms, used: Mask, tests: Bonferroni, first: dict[int, Finding]
 ) -> dict[int, Finding]:
-    """Test the `used` terms, at most `rounds` times, and return a finding for each.
+    """Test the `used` terms, and return a finding for each.
 
     One varying column disturbs the tests of those correlated with it. So only the worst term is
-    taken out, and the others are tested again until none fails. Among nearly collinear terms the
-    blame is ambiguous; the findings of the `first` screen, which are not disturbed, help place it.
-    A kept term that failed it goes first, since it stays in the fit and would disturb the rest.
+    taken out, and the others are tested again until none fails.
     """
-    columns = terms.to_test(used)
-    index = np.append(columns, Y_WITHIN)
-    means = moments.env_means(index)
-    rows = moments.rows(index)
-    counts = moments.sizes
-    within = rows - means[moments.env]
-    within *= np.sqrt(counts / np.maximum(counts - 1, 1))[moments.env, None]
-    pooled = moments.within_scatter(index) / moments.n
-
+    partial = _PartialTests(moments, terms, used, tests)
     findings: dict[int, Finding] = {}
-    left = np.arange(len(columns))
-    while len(left) and (rounds := rounds - 1) >= 0:
-        groups, with_y = terms.of[columns[left]], np.append(left, -1)
-        weights = _residualisers(pooled[with_y][:, with_y], np.append(groups, -1))
-        e, r, b = weights[:, :-1], weights[:, -1], -weights[-1, :-1]
-        z = within[:, with_y]
-        link_sums = [s[-1] @ e + (r @ s @ r) * b for s in moments.each_env_scatter(index[with_y])]
-        link_means = np.array(link_sums) / np.maximum(counts - 1, 1)[:, None]
-        links = (z @ e) * z[:, -1:] + np.outer((z @ r) ** 2, b)
-        e = _residualisers(pooled[left][:, left], groups)
-        mean = "partial mean" if np.ptp(groups) else "mean"
-        current = strongest_by_term(
-            _test("partial link", columns[left], link_means, links, tests)
-            + _test(mean, columns[left], means[:, left] @ e, rows[:, left] @ e, tests),
-            terms,
-        )
+    left = used.copy()
+    while current := partial.findings(left):
         findings |= current
-        blame = {
-            term: finding.statistic * first[term].statistic
-            for term, finding in current.items()
-            if finding.fails or first[term].fails
-        }
-        if not blame:
+        worst = _worst(current, first)
+        if worst is None:
             break
-        left = left[groups != max(blame, key=lambda t: (first[t].fails, blame[t]))]
+        left[worst] = False
     return findings
 
 
+def retest_once(
+    moments: Moments, terms: Terms, used: Mask, tests: Bonferroni
+) -> dict[int, Finding]:
+    """Test each of the `used` terms given all the others."""
+    return _PartialTests(moments, terms, used, tests).findings(used)
+
+
+def _worst(current: dict[int, Finding], first: dict[int, Finding]) -> int | None:
+    """Return the term to take out, if any fails.
+
+    Nearly collinear terms fail together. The `first` screen tested each alone, so they are ranked
+    by the product of both statistics. A kept term that failed that screen goes before all others,
+    since it stays in the fit and would disturb the rest.
+    """
+    evidence = {
+        term: finding.statistic * first[term].statistic
+        for term, finding in current.items()
+        if finding.fails or first[term].fails
+    }
+    return max(evidence, key=lambda term: (first[term].fails, evidence[term]), default=None)
+
+
+class _PartialTests:
+    """The rows and the moments of the columns in use and, last, of y."""
+
+    def __init__(self, moments: Moments, terms: Terms, used: Mask, tests: Bonferroni) -> None:
+        self.moments = moments
+        self.terms = terms
+        self.tests = tests
+        self.columns = terms.to_test(used)
+        self.term_of = terms.of[self.columns]
+        self.index = np.append(self.columns, Y_WITHIN)
+        self.means = moments.env_means(self.index)
+        self.rows = moments.rows(self.index)
+        self.covariance = moments.within_scatter(self.index) / moments.n
+        # Centring takes a degree of freedom, or small environments would have smaller products.
+        self.df = np.maximum(moments.sizes - 1, 1)
+        self.centred = self.rows - self.means[moments.env]
+        self.centred *= np.sqrt(moments.sizes / self.df)[moments.env, None]
+
+    def findings(self, chosen: Mask) -> dict[int, Finding]:
+        """Test each of the `chosen` terms given the others, and keep its worst finding."""
+        at = np.flatnonzero(chosen[self.term_of])
+        if not len(at):
+            return {}
+        return strongest_by_term(self._links(at) + self._means(at), self.terms)
+
+    def _links(self, at: Ints) -> list[Finding]:
+        """Test the mean of ``e_j y + b r**2``."""
+        with_y = np.append(at, -1)
+        groups = np.append(self.term_of[at], -1)
+        weights = _residualisers(self.covariance[with_y][:, with_y], groups)
+        to_e = weights[:, :-1]
+        to_r = weights[:, -1]
+        b = -to_e[-1]
+        z = self.centred[:, with_y]
+        u = (z @ to_e) * z[:, -1:] + np.outer((z @ to_r) ** 2, b)
+        scatters = self.moments.each_env_scatter(self.index[with_y])
+        sums = np.array([s[-1] @ to_e + (to_r @ s @ to_r) * b for s in scatters])
+        return _test("partial link", self.columns[at], sums / self.df[:, None], u, self.tests)
+
+    def _means(self, at: Ints) -> list[Finding]:
+        """Test the mean of x_j less its regression on the other terms, if there are any."""
+        groups = self.term_of[at]
+        weights = _residualisers(self.covariance[at][:, at], groups)
+        name = "partial mean" if np.ptp(groups) else "mean"
+        u = self.rows[:, at] @ weights
+        return _test(name, self.columns[at], self.means[:, at] @ weights, u, self.tests)
+
+
 def _residualisers(covariance: Floats, groups: Ints) -> Floats:
-    """Return, as columns, weights that give each variable's residual on the other groups."""
+    """Return, as columns, weights that give each variable's residual on the other groups.
+
+    With P the inverse of the covariance matrix, those of a group T are ``P_.T (P_TT)^-1``.
+    """
     precision = np.linalg.inv(with_ridge(covariance))
     weights = precision / precision.diagonal()
     labels, counts = np.unique(groups, return_counts=True)
@@ -83,9 +123,10 @@ def _residualisers(covariance: Floats, groups: Ints) -> Floats:
 
 
 def _test(name: str, columns: Ints, means: Floats, u: Floats, tests: Bonferroni) -> list[Finding]:
+    """Test that each column of u, whose `means` by environment are given, has one mean."""
     u = np.asfortranarray(u)
     variance = tests.moments.variance_of(u)
     gaps = homogeneity.standard_gaps(means, variance, tests.sizes)
-    reach = np.ptp(u, axis=0) / np.sqrt(np.maximum(variance, 1e-10))
+    reach = homogeneity.standardised(np.ptp(u, axis=0), variance)
     statistics = tests.statistics(gaps, lambda at: u[:, at], reach)
     return tests.findings(name, columns, statistics, gaps)
