@@ -187,7 +187,7 @@ def _test_residuals(problem: Problem, selection: Selection) -> _Residuals:
     """Compare the environments' residuals on the invariant set (the paper's Remark 1)."""
     support = selection.screened.fit.support
     working = Working.of(problem.moments, problem.lasso.family, support)
-    p_level, p_spread, p_slope = working.residual_p_values(support).tolist()
+    p_level, p_spread, p_slope = working.residual_p_values(support)
     drifts = drift_of(working, support).of_slopes > 0
     return _Residuals(p_level, bool(drifts or min(p_spread, p_slope) < _RESIDUAL_LEVEL))
 

@@ -18,10 +18,11 @@ from fairm_stats.screen import homogeneity
 from fairm_stats.screen.columns import column_statistics
 from fairm_stats.screen.findings import column_tests
 
-SHIFT = 5.5
+SHIFT = 5.5  # how many times as much as those seen new environments may differ
 _NEARLY_ALL = 0.9  # the share of columns that pass the screen in data such as the paper assumes
 _LEVEL = 0.01  # of the tests below, of the residuals' variance and of a term's link
-_MOST = 0.5
+_MOST = 0.5  # the share that the strict fit must have of the other's gain, or explain of y
+_MAX_COST = 1  # a strict fit without drift may have twice the error, and no more
 
 
 def auto(problem: Problem, sig_level: float, shift: float) -> Selection:
@@ -37,8 +38,9 @@ def auto(problem: Problem, sig_level: float, shift: float) -> Selection:
     pruned = found and proxies.stakes[proxies.found].break_even < shift
     left_out = proxies.named | proxies.found if pruned else proxies.named
     rest = terms.usable & ~terms.mark(left_out)
+    stability = "pruned" if left_out else "pooled"
     if shift == 1:
-        return _widened(problem, screened, rest, "pruned" if left_out else "pooled")
+        return _widened(problem, screened, rest, stability)
     if np.array_equal(rest, terms.usable & screened.winner.terms):
         return screened
 
@@ -46,9 +48,10 @@ def auto(problem: Problem, sig_level: float, shift: float) -> Selection:
     trusted = _is_trusted(tradeoff, rest, found, pruned)
     if trusted and _is_sound(tradeoff, screened.winner, shift, pruned):
         return screened
-    if not tradeoff.wide_drifts and not rest[list(proxies.found | proxies.kept)].any():
-        return _widened(problem, screened, rest, "stable")
-    return _widened(problem, screened, rest, "pruned" if left_out else "pooled")
+    holds_a_proxy = rest[list(proxies.found | proxies.kept)].any()
+    if not tradeoff.wide_drifts and not holds_a_proxy:
+        stability = "stable"
+    return _widened(problem, screened, rest, stability)
 
 
 def _is_trusted(tradeoff: Tradeoff, rest: Mask, found: bool, pruned: bool) -> bool:
@@ -73,7 +76,9 @@ def _is_sound(tradeoff: Tradeoff, screened: Candidate, shift: float, pruned: boo
     own = tradeoff.drift(tradeoff.base)
     overall = tradeoff.balance(own)
     explains_most = tradeoff.problem.lasso.explained(screened.fit) >= _MOST
-    if overall.drift == 0 and (_repays(overall, shift) or (explains_most and _is_close(overall))):
+    if overall.drift == 0 and _repays(overall, shift):
+        return True
+    if explains_most and _is_close(overall):
         return True
     # The level of y may differ for reasons outside any model. That hides proxies from the search.
     within = tradeoff.balance(own, within=True)
@@ -88,9 +93,11 @@ def _lacks_only_varying_links(tradeoff: Tradeoff) -> bool:
 
     It does for a proxy that the search missed, but not for a cause whose mean is shifted.
     """
-    moments, terms = tradeoff.problem.moments, tradeoff.problem.terms
-    failed = terms.mark(tradeoff.further) & ~tradeoff.passed
-    columns, tests = terms.to_test(failed), column_tests(moments, terms, _LEVEL)
+    moments = tradeoff.problem.moments
+    terms = tradeoff.problem.terms
+    failed = tradeoff.further & ~tradeoff.passed
+    columns = terms.to_test(failed)
+    tests = column_tests(moments, terms, _LEVEL)
     statistics, _ = column_statistics(moments, columns, "link", tests)
     varying = terms.holding(columns[homogeneity.p_value(statistics, moments.sizes) < _LEVEL])
     return bool(varying[failed].all())
@@ -98,10 +105,11 @@ def _lacks_only_varying_links(tradeoff: Tradeoff) -> bool:
 
 def _is_close(balance: Balance) -> bool:
     """Say whether a set has no drift, and at most twice the error."""
-    return bool(balance.drift == 0 and balance.cost <= 1)
+    return bool(balance.drift == 0 and balance.cost <= _MAX_COST)
 
 
 def _repays(balance: Balance, shift: float) -> bool:
+    """Say whether a set has most of the gain, and breaks even below `shift`."""
     return bool(balance.explains >= _MOST and balance.break_even < shift)
 
 
@@ -121,7 +129,9 @@ def _lasso_on(problem: Problem, chosen: Mask, relax: bool = False) -> Candidate:
 
 def alternatives(problem: Problem, selection: Selection) -> list[Candidate]:
     """List the sets that were fitted and, for the default, all but the proxies and all terms."""
-    candidates, proxies, terms = list(selection.candidates), selection.proxies, problem.terms
+    candidates = list(selection.candidates)
+    proxies = selection.proxies
+    terms = problem.terms
     if proxies is not None:
         for dropped in (proxies.named | proxies.found, frozenset[int]()):
             chosen = terms.usable & ~terms.mark(dropped)

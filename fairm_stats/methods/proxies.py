@@ -8,12 +8,11 @@ from fairm_stats.proxies.covariances import Covariances
 from fairm_stats.proxies.gain import stakes
 from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.proxies.search import find_proxies
-from fairm_stats.screen.drift import TermSet
+from fairm_stats.screen.terms import TermSet
 
 _FEW_COLUMNS = 60  # up to here, all are in play
 _ROWS_PER_COLUMN = 4  # unless that leaves least squares fewer rows than this for each
-_MAX_SUSPECTS = 30  # terms
-_MAX_CELLS = 20_000_000
+_MAX_CELLS = 20_000_000  # in all the environments' covariance matrices, which is 160 MB
 
 
 def proxies_of(problem: Problem, screened: Selection) -> Proxies:
@@ -31,16 +30,21 @@ def proxies_of(problem: Problem, screened: Selection) -> Proxies:
     suspects = _as_set(failed & in_play)
     best = find_proxies(unnamed, suspects) if suspects else frozenset()
     kept = best & _as_set(terms.kept)
-    sets = _as_set(named), best - kept, kept
+    return _weighed(data, named=_as_set(named), found=best - kept, kept=kept)
 
-    everything, weighed = best | _as_set(named), {}
-    for chosen in filter(None, sets):
+
+def _weighed(data: Covariances, named: TermSet, found: TermSet, kept: TermSet) -> Proxies:
+    """Weigh each set with the other two left out, and fit one model to all three."""
+    everything = named | found | kept
+    if not everything:
+        return Proxies(named, found, kept, {}, None)
+    by_set = {}
+    for chosen in filter(None, (named, found, kept)):
         own = data.without(data.of_terms(everything - chosen))
-        weighed[chosen] = stakes(own, own.of_terms(chosen))
-    if not weighed:
-        return Proxies(*sets, weighed, None)
+        by_set[chosen] = stakes(own, own.of_terms(chosen))
     is_proxy = data.of_terms(everything)
-    return Proxies(*sets, weighed, ProxyModel.fit(data, is_proxy, data.regress_y(~is_proxy)))
+    model = ProxyModel.fit(data, is_proxy, data.regress_y(~is_proxy))
+    return Proxies(named, found, kept, by_set, model)
 
 
 def held_out_costs(problem: Problem, proxies: Proxies, allowed: Mask) -> dict[TermSet, float]:
@@ -48,7 +52,8 @@ def held_out_costs(problem: Problem, proxies: Proxies, allowed: Mask) -> dict[Te
 
     The other proxies are in or out as they are in the fit on the terms `allowed`.
     """
-    terms, costs = problem.terms, {}
+    terms = problem.terms
+    costs = {}
     left_out = terms.mark(proxies.named | proxies.found) & ~allowed
     for chosen in proxies.stakes:
         own = terms.mark(chosen)
@@ -59,25 +64,21 @@ def held_out_costs(problem: Problem, proxies: Proxies, allowed: Mask) -> dict[Te
 
 
 def _in_play(problem: Problem, screened: Selection, failed: Mask) -> Mask:
-    """Return all terms or, in wide data, those that the strict fit uses and some that failed.
-
-    If many failed, those are the heaviest in the Lasso on all terms.
-    """
+    """Return all terms or, in wide data, those that the strict fit uses and the suspects."""
     terms = problem.terms
     allowed = terms.usable & ~terms.named
     if len(terms.to_fit(allowed)) <= min(_FEW_COLUMNS, problem.moments.n / _ROWS_PER_COLUMN):
         return allowed
-    if failed.sum() > _MAX_SUSPECTS:
-        heaviest = terms.heaviest(problem.lasso.fit(terms.to_fit(allowed)).coef)
-        failed = terms.mark(heaviest[failed[heaviest]][:_MAX_SUSPECTS])
-    return allowed & (terms.holding(screened.screened.fit.support) | terms.kept | failed)
+    used = terms.holding(screened.screened.fit.support)
+    return allowed & (used | terms.kept | problem.suspects(failed, allowed))
 
 
 def _within_memory(problem: Problem, in_play: Mask) -> Mask:
     """Leave out the widest terms, while the environments' covariance matrices are too large."""
-    terms, count = problem.terms, len(problem.moments.sizes)
-    widths = np.bincount(terms.of[terms.fitted], minlength=terms.count) * in_play
-    while count * widths.sum() ** 2 > _MAX_CELLS and widths.max() > 1:
+    terms = problem.terms
+    n_envs = len(problem.moments.sizes)
+    widths = np.bincount(terms.of[terms.to_fit(in_play)], minlength=terms.count)
+    while n_envs * widths.sum() ** 2 > _MAX_CELLS and widths.max() > 1:
         widths[widths.argmax()] = 0
     return widths > 0
 

@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairm_stats._typing import Mask
+from fairm_stats._typing import Ints, Mask
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Fit
 from fairm_stats.moments.moments import Moments
 from fairm_stats.proxies.gain import Stakes
 from fairm_stats.proxies.model import ProxyModel
-from fairm_stats.screen.drift import TermSet
 from fairm_stats.screen.findings import Finding
-from fairm_stats.screen.terms import Terms
+from fairm_stats.screen.terms import Terms, TermSet
+
+MAX_SUSPECTS = 30  # terms; each environment must have rows enough to regress on them
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,17 @@ class Problem:
     def pooled_fit(self) -> Fit:
         """Return the Lasso on every usable column."""
         return self.lasso.fit(np.flatnonzero(self.terms.fitted))
+
+    def heaviest(self, among: Mask, allowed: Mask) -> Ints:
+        """Return those `among` some terms that the Lasso on the `allowed` uses, largest first."""
+        ranking = self.terms.heaviest(self.lasso.fit(self.terms.to_fit(allowed)).coef)
+        return ranking[among[ranking]]
+
+    def suspects(self, failed: Mask, allowed: Mask) -> Mask:
+        """Return the terms that `failed` the screen or, if they are many, the heaviest of them."""
+        if failed.sum() <= MAX_SUSPECTS:
+            return failed
+        return self.terms.mark(self.heaviest(failed, allowed)[:MAX_SUSPECTS])
 
 
 class Constant(NamedTuple):

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairm_stats._typing import Ints, Mask
-from fairm_stats.methods.selection import Candidate, Problem, Proxies
+from fairm_stats._typing import Mask
+from fairm_stats.methods.selection import MAX_SUSPECTS, Candidate, Problem, Proxies
 from fairm_stats.screen.drift import SIGNIFICANT, Drift, drift_of
 from fairm_stats.screen.working import Working
 
-_MAX_FURTHER = 30  # terms
+_EXACT_FIT = 1e-12  # a risk below this share of var(y) is rounding
+_NO_COST = 1e-9  # and so is a cost below this
 
 
 class Balance(NamedTuple):
@@ -37,27 +38,25 @@ class Balance(NamedTuple):
 class Tradeoff:
     """Regressions on the `base` terms, which the strict fit uses, and on any `further` ones.
 
-    A binary response or a count is linearised about the fit on the terms `fitted`.
+    `passed` marks the strict fit's whole set. A binary response or a count is linearised about the
+    fit on the terms `fitted`.
     """
 
     problem: Problem
     passed: Mask
     base: Mask
-    further: Ints
+    further: Mask
     fitted: Mask
 
     @classmethod
     def of(cls, problem: Problem, strict: Candidate, allowed: Mask) -> "Tradeoff":
-        """Choose among the `allowed` terms: all, or else those that failed, or their heaviest."""
-        terms, passed = problem.terms, strict.terms
+        """Take the other `allowed` terms for `further` or, if they are many, the suspects."""
+        terms = problem.terms
         base = terms.usable & (terms.holding(strict.fit.support) | terms.kept)
-        further = np.flatnonzero(allowed & ~base)
-        if len(further) > _MAX_FURTHER:
-            further = further[~passed[further]]
-        if len(further) > _MAX_FURTHER:
-            further = terms.heaviest(problem.lasso.fit(terms.to_fit(allowed)).coef)
-            further = further[~passed[further]][:_MAX_FURTHER]
-        return cls(problem, passed, base, further, base)
+        further = allowed & ~base
+        if further.sum() > MAX_SUSPECTS:
+            further = problem.suspects(further & ~strict.terms, allowed)
+        return cls(problem, strict.terms, base, further, fitted=base)
 
     @cached_property
     def about_pooled(self) -> "Tradeoff":
@@ -76,10 +75,10 @@ class Tradeoff:
         """Describe the regressions on some terms."""
         return drift_of(self.working, self.problem.terms.to_fit(chosen))
 
-    @cached_property
+    @property
     def in_play(self) -> Mask:
         """The `base` and the `further` terms."""
-        return self.base | self.problem.terms.mark(self.further)
+        return self.base | self.further
 
     @cached_property
     def pooled(self) -> Drift:
@@ -98,29 +97,39 @@ class Tradeoff:
     @property
     def residual_p_value(self) -> float:
         """That of the test that the residuals of `base` have one variance in all environments."""
-        return float(self.working.residual_p_values(self.problem.terms.to_fit(self.base))[1])
+        return self.working.residual_p_values(self.problem.terms.to_fit(self.base)).variance
 
     def balance(self, own: Drift, *, within: bool = False) -> Balance:
         """Weigh a set against the fit on all terms in play.
 
-        Where new environments differ s times as much, the risk rises by (s**2 - 1) * drift. With
-        `within`, each environment has its own level.
+        Where new environments differ s times as much, a fit's risk rises by (s**2 - 1) * drift. So
+        the two break even at ``s = sqrt(1 + rise in risk / fall in drift)``. With `within`, each
+        environment has its own level.
         """
-        sets = own, self.pooled, self._null
-        risk, least, null = (found.risk_within if within else found.risk for found in sets)
-        drift, most, _ = (found.of_slopes if within else found.total for found in sets)
-        cost = (risk - least) / max(least, self.working.floor, 1e-12)
+
+        def risk(fit: Drift) -> float:
+            return fit.risk_within if within else fit.risk
+
+        def drift(fit: Drift) -> float:
+            return fit.of_slopes if within else fit.total
+
+        rise = risk(own) - risk(self.pooled)
+        cost = rise / max(risk(self.pooled), self.working.floor, _EXACT_FIT)
+        # Without q needless columns, the cost has a standard deviation of sqrt(2 q) / rows.
         fewer = max(self.pooled.columns - own.columns, 0)
-        if cost <= SIGNIFICANT * np.sqrt(2 * fewer) / self.pooled.rows + 1e-9:
-            return Balance(drift, cost, 1.0, 1.0)
-        saving = most - drift
-        break_even = np.sqrt(1 + (risk - least) / saving) if saving > 0 else np.inf
-        return Balance(drift, cost, break_even, (null - risk) / max(null - least, 1e-12))
+        by_chance = SIGNIFICANT * np.sqrt(2 * fewer) / self.pooled.rows
+        if cost <= by_chance + _NO_COST:
+            return Balance(drift(own), cost, break_even=1.0, explains=1.0)
+        saving = drift(self.pooled) - drift(own)
+        break_even = np.sqrt(1 + rise / saving) if saving > 0 else np.inf
+        pooled_gain = max(risk(self._null) - risk(self.pooled), _EXACT_FIT)
+        return Balance(drift(own), cost, break_even, (risk(self._null) - risk(own)) / pooled_gain)
 
     def of_candidate(self, candidate: Candidate, proxies: Proxies) -> Balance:
         """Weigh any candidate. One that lacks only proxies has their break-even."""
-        terms, wide = self.problem.terms, self.about_pooled
+        terms = self.problem.terms
         if candidate.origin in ("pooled set", "pruned set"):
+            wide = self.about_pooled
             balance = wide.balance(wide.drift(self.in_play & candidate.terms))
         else:
             balance = self.balance(self.drift(terms.holding(candidate.fit.support)))

@@ -9,7 +9,7 @@ from fairm_stats._typing import Floats, Mask
 from fairm_stats.numerics.linalg import RIDGE, with_ridge
 from fairm_stats.proxies.covariances import Covariances
 from fairm_stats.proxies.gain import Stakes, stakes
-from fairm_stats.screen.drift import TermSet
+from fairm_stats.screen.terms import TermSet
 
 # In a real table every link varies a little. So each term must gain this share of the risk.
 _PRICE_OF_A_TERM = 0.005

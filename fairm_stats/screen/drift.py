@@ -1,11 +1,10 @@
-"""How much a regression differs among environments, for many sets of terms at once.
+"""How much a regression differs among environments.
 
-Least squares is fitted three ways: pooled (residual variance R), with an intercept for each
-environment (W), and with all coefficients for each (V). Slope drift is W - V and level drift is
-R - W. All are corrected for degrees of freedom, and are shares of the response's variance.
+Least squares is fitted three ways: with all coefficients for each environment ("separate"), with
+common slopes and an intercept for each ("within"), and pooled. Slope drift compares the first two,
+and level drift the last two. The response is standardised, so both are shares of its variance.
 """
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,31 +12,32 @@ from scipy import special
 
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.numerics.linalg import RIDGE, ridge_solve
-from fairm_stats.screen.working import Working
+from fairm_stats.numerics.ratio import ratio_or_zero
+from fairm_stats.screen.working import DesignEffects, Working
 
-SIGNIFICANT = 3  # standard errors of a drift
+SIGNIFICANT = 3  # standard errors; less than that is taken for chance
 _ENOUGH_DF = 30  # an environment with this many counts in full towards the noise
-
-TermSet = frozenset[int]
+_EXACT_FIT = 1e-8  # a residual variance below this is rounding
 
 
 class Drift(NamedTuple):
-    """The three regressions on one set of terms or, in arrays, on several.
+    """The three regressions on one set of columns or, in arrays, on several.
 
     Attributes
     ----------
     risk, risk_within
-        R and W, raised to what new rows would give, as by Mallows' Cp.
+        The residual variances of the pooled and the within fit, times 1 + columns / rows. That is
+        what new rows would give, as by Mallows' Cp.
     of_slopes, of_levels
         What each drift has beyond three standard errors.
     raw_slopes
-        The slope drift itself.
+        The slope drift itself, which may be negative.
     columns
         The rank of the set.
-    chow
-        Chow's F statistic and its degrees of freedom.
+    p_value
+        Of Chow's test for one regression everywhere.
     variance
-        R.
+        The residual variance of the pooled fit.
     rows
         The number of independent rows.
     """
@@ -48,7 +48,7 @@ class Drift(NamedTuple):
     of_levels: Any
     raw_slopes: Any
     columns: Any
-    chow: Any
+    p_value: Any
     variance: Any
     rows: Any
 
@@ -57,147 +57,161 @@ class Drift(NamedTuple):
         """Both kinds of drift together."""
         return self.of_slopes + self.of_levels
 
+
+class Fits(NamedTuple):
+    """Residual sums of squares and ranks.
+
+    The last axis has each environment's own regression, then the within fit, then the pooled one.
+    """
+
+    rss: Floats
+    rank: Floats
+
+
+class Ridge(NamedTuple):
+    """Regressions on the columns S of a scatter matrix G, or of each in a stack.
+
+    Attributes
+    ----------
+    inverse : ndarray
+        A = (G_SS + RIDGE I)^-1.
+    slopes : ndarray
+        A times the cross products of S with each response.
+    """
+
+    inverse: Floats
+    slopes: Floats
+
+    @classmethod
+    def of(cls, grams: Floats, cross: Floats) -> "Ridge":
+        """Solve for both at once. Slopes from a nearly singular inverse would be poor."""
+        k = grams.shape[-1]
+        identity = np.broadcast_to(np.eye(k), grams.shape)
+        both = ridge_solve(grams, np.concatenate([identity, cross], axis=-1))
+        return cls(both[..., :k], both[..., k:])
+
     @property
-    def p_value(self) -> float:
-        """The p-value of Chow's test for one regression everywhere."""
-        ratio, freedom, spare = self.chow
-        return float(special.fdtrc(freedom, spare, ratio)) if spare >= 1 else 0.0
+    def rank(self) -> Floats:
+        """The trace of the hat matrix, |S| - RIDGE tr(A)."""
+        return self.inverse.shape[-1] - RIDGE * np.einsum("...jj->...", self.inverse)
 
 
 def drift_of(working: Working, columns: Ints) -> Drift:
     """Describe the regressions on one set of columns, holding one environment's at a time."""
-    mass, means = working.means(columns)
-    means = means - mass @ means / mass.sum()
-    within, fits = np.zeros((len(columns) + 1,) * 2), []
+    within = np.zeros((len(columns) + 1, len(columns) + 1))
+    fits = []
     for scatter in working.scatters(columns):
         within += scatter
         fits.append(_rss_and_rank(scatter))
-    fits += [_rss_and_rank(within), _rss_and_rank(within + (means.T * mass) @ means)]
-    rss, ranks = np.array(fits).T[:, :, None]
-    found = _describe(rss, ranks, working, working.design_effects(columns))
-    return Drift(*(part[..., 0] for part in found))
+    fits.append(_rss_and_rank(within))
+    fits.append(_rss_and_rank(within + working.scatter_between(columns)))
+    return describe(Fits(*np.array(fits).T), working, working.design_effects(columns))
 
 
 def _rss_and_rank(scatter: Floats) -> tuple[float, float]:
-    """Regress the last column on those that vary. The rank is the trace of the hat matrix."""
+    """Regress the last column on the others. Constant ones add nothing, and are skipped."""
     used = np.flatnonzero(scatter.diagonal()[:-1] > RIDGE**2)
     cross = scatter[used, -1]
-    inverse, slopes = _regress(scatter[used][None, :, used], cross[None, :, None])
-    rss = scatter[-1, -1] - cross @ slopes[0, :, 0]
-    return max(rss, 0), len(used) - RIDGE * np.trace(inverse[0])
+    fit = Ridge.of(scatter[used][:, used], cross[:, None])
+    return scatter[-1, -1] - cross @ fit.slopes[:, 0], float(fit.rank)
 
 
-class Regressions:
-    """Least squares on the columns `base` and on any set of the terms in `extra`."""
+class _Residuals(NamedTuple):
+    """A residual sum of squares, and its degrees of freedom."""
 
-    def __init__(self, working: Working, base: Ints, extra: Mapping[int, Ints]) -> None:
-        self.terms = list(extra)
-        widths = np.array([len(columns) for columns in extra.values()], dtype=np.intp)
-        self._owner, starts = np.repeat(np.arange(len(extra)), widths), np.cumsum(widths) - widths
-        self._by_width = [
-            (widths == w, starts[widths == w, None] + np.arange(w)) for w in np.unique(widths)
-        ]
-        columns = np.concatenate([base, *extra.values()])
-        mass, means = working.means(columns)
-        scatter = np.array(list(working.scatters(columns)))
-        means = means - mass @ means / mass.sum()
-        within = scatter.sum(axis=0)
-        grams = np.concatenate([scatter, [within, within + (means.T * mass) @ means]])
-        k = len(base)
-        inverse, slopes = _regress(grams[:, :k, :k], grams[:, :k, k:])
-        self._grams = grams[:, k:, k:] - grams[:, k:, :k] @ slopes
-        self._ranks = k - RIDGE * np.einsum("ejj->e", inverse)
-        self._effects = working.design_effects(columns)
-        self._working = working
-        self._known: dict[TermSet, Drift] = {}
+    rss: Floats
+    df: Floats
 
-    def of(self, chosen: TermSet) -> Drift:
-        """Describe one set."""
-        return self.at(chosen, -1)
-
-    def at(self, chosen: TermSet, place: int) -> Drift:
-        """Describe one of the sets `around` another."""
-        return Drift(*(part[..., place] for part in self.around(chosen)))
-
-    def around(self, chosen: TermSet) -> Drift:
-        """Describe the sets that differ from `chosen` by each of `terms` and, last, that set."""
-        if chosen not in self._known:
-            self._known[chosen] = _describe(*self._sweep(chosen), self._working, self._effects)
-        return self._known[chosen]
-
-    def _sweep(self, chosen: TermSet) -> tuple[Floats, Floats]:
-        """Return the residual sums of squares and the ranks, by regression and set."""
-        inside = np.array([term in chosen for term in self.terms], dtype=bool)
-        s = np.flatnonzero(inside[self._owner])
-        block = self._grams[:, s]
-        inverse, slopes = _regress(block[:, :, s], block)
-        swept = self._grams - block.transpose(0, 2, 1) @ slopes
-        rss = np.repeat(swept[:, -1:, -1], len(inside) + 1, axis=1)
-        ranks = (self._ranks + len(s) - RIDGE * np.einsum("ejj->e", inverse))[:, None] + 0 * rss
-        # Once the chosen columns' entries are those of the inverse, dropping mirrors adding. A
-        # rank is the trace of the ridge's hat matrix, and `growth` gives the inverse's share of it.
-        identity = np.eye(len(self._owner) + 1)
-        swept += RIDGE * identity
-        swept[:, s[:, None], s], swept[:, s, -1], slopes[:, :, s] = (
-            inverse,
-            slopes[:, :, -1],
-            inverse,
-        )
-        identity[s, s] = 0
-        growth = slopes.transpose(0, 2, 1) @ slopes + identity
-        for terms, at in self._by_width:
-            own, sign = (slice(None), at[:, :, None], at[:, None]), np.where(inside[terms], -1, 1)
-            pivot = 1 / swept[own] if at.shape[1] == 1 else np.linalg.inv(swept[own])
-            link = swept[:, at, -1]
-            rss[:, :-1][:, terms] -= sign * np.einsum("etj,etjk,etk->et", link, pivot, link)
-            trace = (pivot * growth[own]).sum(axis=(2, 3))
-            ranks[:, :-1][:, terms] += sign * (at.shape[1] - RIDGE * trace)
-        return np.maximum(rss, 0), ranks
+    @property
+    def variance(self) -> Floats:
+        return self.rss / np.maximum(self.df, 1)
 
 
-def _describe(rss: Floats, ranks: Floats, working: Working, design_effects: Any) -> Drift:
-    """Describe sets by their sums of squares and ranks: in each environment, within, and pooled."""
+def describe(fits: Fits, working: Working, design_effects: DesignEffects) -> Drift:
+    """Turn the sums of squares of one set, or of one in each row, into drifts and risks."""
     sizes = working.moments.sizes
-    rows = np.r_[sizes - 1, sizes.sum() - len(sizes), sizes.sum() - 1]
-    independent_rows = float(sizes.sum()) / max(design_effects)
-    df = np.maximum(rows[:, None] - ranks, 0)
-    spare, own = df[:-2].sum(axis=0), rss[:-2].sum(axis=0)
-    within, pooled = rss[-2:] / np.maximum(df[-2:], 1)
-    separate = np.where(spare >= 1, own / np.maximum(spare, 1), within)
-    usual = np.maximum([separate, within], working.floor)
-    # The noise follows the root mean square of the environments' residual variances.
-    counts = np.minimum(df[:-2], _ENOUGH_DF)
-    squares = (counts * rss[:-2] ** 2 / np.maximum(df[:-2] * (df[:-2] + 2), 1)).sum(axis=0)
-    noise = np.maximum(np.sqrt(squares / np.maximum(counts.sum(axis=0), 1)), usual) + 1e-9
+    n = float(sizes.sum())
+    rss = np.maximum(fits.rss, 0)
+    df = np.maximum(np.r_[sizes - 1, n - len(sizes), n - 1] - fits.rank, 0)
+    by_env = _Residuals(rss[..., :-2], df[..., :-2])
+    separate = _Residuals(by_env.rss.sum(axis=-1), by_env.df.sum(axis=-1))
+    within = _Residuals(rss[..., -2], df[..., -2])
+    pooled = _Residuals(rss[..., -1], df[..., -1])
 
-    # In each of these the first row is for the slopes, and the second for the levels.
-    gains = np.array([rss[-2] - own, rss[-1] - rss[-2]])
-    q = np.maximum([df[-2] - spare, df[-1] - df[-2]], 0)
-    effects, n = np.array(design_effects)[:, None], max(rows[-1], 1)
-    raw, margins = (
-        (gains - effects * q * usual) / n,
-        SIGNIFICANT * effects * noise * np.sqrt(2 * q) / n,
-    )
-    of_slopes, of_levels = np.maximum(raw - margins, 0)
-    expected = (effects * q).sum(axis=0) * np.maximum(usual[0], 1e-8) + 1e-14
-    chow = np.array([np.maximum(gains.sum(axis=0), 0) / expected, q.sum(axis=0) + 1e-9, spare])
-    price = 1 + ranks[-1] / independent_rows
+    # Separate fits that leave no degree of freedom show nothing of the slopes. They take the
+    # within fit's variance, which makes the slope drift 0.
+    testable = separate.df >= 1
+    least = max(working.floor, _EXACT_FIT)
+    within_variance = np.maximum(within.variance, least)
+    separate_variance = np.where(testable, np.maximum(separate.variance, least), within_variance)
+    noise = _root_mean_square_variance(by_env)
+    slopes = _Gain.between(within, separate, design_effects.slopes)
+    levels = _Gain.between(pooled, within, design_effects.levels)
+    of_slopes = slopes.significant_excess(separate_variance, noise)
+    of_levels = levels.significant_excess(within_variance, noise)
+    p_value = _chow(slopes, levels, separate_variance, separate.df)
+
+    rank = fits.rank[..., -1]
+    independent_rows = n / max(design_effects)
+    optimism = 1 + rank / independent_rows
+    total_df = max(n - 1, 1)
     return Drift(
-        risk=pooled * price,
-        risk_within=within * price,
-        of_slopes=of_slopes * (spare >= 1),
-        of_levels=of_levels,
-        raw_slopes=raw[0],
-        columns=ranks[-1],
-        chow=chow,
-        variance=pooled,
-        rows=np.full(rss.shape[1], independent_rows),
+        risk=pooled.variance * optimism,
+        risk_within=within.variance * optimism,
+        of_slopes=of_slopes / total_df,
+        of_levels=of_levels / total_df,
+        raw_slopes=slopes.excess(separate_variance) / total_df,
+        columns=rank,
+        p_value=np.where(testable, p_value, 0),
+        variance=pooled.variance,
+        rows=np.full(rank.shape, independent_rows),
     )
 
 
-def _regress(grams: Floats, cross: Floats) -> tuple[Floats, Floats]:
-    """Return the inverses and the slopes. Slopes from a nearly singular inverse would be poor."""
-    k = grams.shape[1]
-    identity = np.broadcast_to(np.eye(k), grams.shape)
-    both = ridge_solve(grams, np.concatenate([identity, cross], axis=2))
-    return both[:, :, :k], both[:, :, k:]
+class _Gain(NamedTuple):
+    """The fall in the residual sum of squares that q more parameters bring.
+
+    If they are needless, it is about ``d sigma**2`` times a chi-squared on q degrees of freedom,
+    where d is the design effect. So its mean is ``d q sigma**2``, and its standard deviation is
+    ``d sqrt(2 q) sigma**2``.
+    """
+
+    fall: Floats
+    q: Floats
+    design_effect: float
+
+    @classmethod
+    def between(cls, smaller: _Residuals, larger: _Residuals, design_effect: float) -> "_Gain":
+        """Compare two nested models."""
+        return cls(smaller.rss - larger.rss, np.maximum(smaller.df - larger.df, 0), design_effect)
+
+    def by_chance(self, variance: Floats) -> Floats:
+        """Return the mean fall from needless parameters."""
+        return self.design_effect * self.q * variance
+
+    def excess(self, variance: Floats) -> Floats:
+        """Return the fall beyond that."""
+        return self.fall - self.by_chance(variance)
+
+    def significant_excess(self, variance: Floats, noise: Floats) -> Floats:
+        """Return the excess beyond three standard errors, for the larger of two variances."""
+        standard_error = self.design_effect * np.sqrt(2 * self.q) * np.maximum(noise, variance)
+        return np.maximum(self.excess(variance) - SIGNIFICANT * standard_error, 0)
+
+
+def _root_mean_square_variance(by_env: _Residuals) -> Floats:
+    """Return the root mean square of the environments' residual variances.
+
+    Where they differ, a gain's standard deviation follows this and not their mean: each environment
+    has as many parameters, whatever its size. ``rss**2 / (df (df + 2))`` is unbiased for sigma**4.
+    """
+    weights = np.minimum(by_env.df, _ENOUGH_DF)
+    squares = by_env.rss**2 / np.maximum(by_env.df * (by_env.df + 2), 1)
+    return np.sqrt((weights * squares).sum(axis=-1) / np.maximum(weights.sum(axis=-1), 1))
+
+
+def _chow(slopes: _Gain, levels: _Gain, variance: Floats, residual_df: Floats) -> Floats:
+    """Return the p-value of Chow's F: both gains together, over their mean by chance."""
+    fall = np.maximum(slopes.fall + levels.fall, 0)
+    ratio = ratio_or_zero(fall, slopes.by_chance(variance) + levels.by_chance(variance))
+    return np.where(ratio > 0, special.fdtrc(slopes.q + levels.q, residual_df, ratio), 1)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,17 +18,63 @@ from fairm_stats.numerics.ratio import ratio_or_zero
 from fairm_stats.screen import homogeneity
 from fairm_stats.screen.findings import Bonferroni
 
+# These two are in events, so that the unit of a rate does not matter.
 _PRIOR = 0.1  # the precision that keeps a coefficient, or the level of an environment, finite
+_TOLERANCE = 0.01  # a gain in log-likelihood too small for another Newton step
 _LEAST_INFORMATION = 1e-4  # of the average row's; bounds a working residual
 _CONFIRMED_BELOW = 0.1  # larger p-values decide nothing, and confirming could only raise them
 
 
+class DesignEffects(NamedTuple):
+    """The variances of the environments' estimates, over those from independent, equal rows."""
+
+    slopes: float
+    levels: float
+
+
+class ResidualTests(NamedTuple):
+    """P-values for one mean, variance and covariance with the fitted values in all environments."""
+
+    mean: float
+    variance: float
+    covariance: float
+
+
+class _Residuals(NamedTuple):
+    """Least squares with common slopes, and an intercept for each environment.
+
+    Attributes
+    ----------
+    residuals, fitted : ndarray, shape (rows,)
+        Both are centred within environments.
+    levels, mass : ndarray, shape (K,)
+        Each environment's intercept, less their weighted mean; and its weight.
+    squares, products : ndarray, shape (K,)
+        Its weighted sums of ``residuals**2`` and of ``residuals * fitted``.
+    """
+
+    residuals: Floats
+    fitted: Floats
+    levels: Floats
+    mass: Floats
+    squares: Floats
+    products: Floats
+
+
 @dataclass(frozen=True)
 class Working:
-    """The working response and weights of one fit; both are None for a linear model.
+    """The least-squares problem of one step of IRLS.
 
-    `floor` is the residual variance of a binary response, which is known. Pearson's estimate of it
-    falls to 0 where the classes are separable.
+    Attributes
+    ----------
+    moments : Moments
+        Those of the columns.
+    response, curvature : ndarray or None
+        The working response, standardised, and the working weights, with a mean of 1. A linear
+        model needs neither.
+    floor : float
+        The residual variance on that scale if the family fixes it, and else 0. Pearson's estimate
+        of it falls to 0 where classes are separable.
     """
 
     moments: Moments
@@ -44,21 +91,18 @@ class Working:
         if family.is_linear:
             return cls(moments)
         moments = moments.as_drawn()  # sums of the working response come from the rows
-        y, mass, unit = moments.y, moments.mass, family.one_event(moments.y)
-        start = moments.offset + family.level(y, moments.offset, mass)
-        eta = fit_glm(
-            moments.rows(columns), y, start, mass, family, _PRIOR * unit, moments.env, 0.01 * unit
-        )[1]
-        rows = family.linearise(y, eta)
+        eta = _predictor_with_levels(moments, family, columns)
+        rows = family.linearise(moments.y, eta)
         rows = rows.floored(_LEAST_INFORMATION * rows.information.mean())
-        curvature = rows.information
         response = eta - moments.offset + rows.residuals
-        average = mass @ curvature / moments.n
-        weights = mass * curvature / (average * moments.n)
-        response -= weights @ response
-        variance = weights @ response**2
-        floor = 0.0 if family.has_dispersion else 1 / (average * variance)
-        return cls(moments, response / np.sqrt(variance), curvature / average, floor)
+
+        mean_information = moments.mass @ rows.information / moments.n
+        curvature = rows.information / mean_information
+        shares = moments.mass * curvature / moments.n
+        response -= shares @ response
+        variance = shares @ response**2
+        floor = 0.0 if family.has_dispersion else 1 / (mean_information * variance)
+        return cls(moments, response / np.sqrt(variance), curvature, floor)
 
     def rows(self, columns: Ints) -> Floats:
         """Return the columns and, last, the response."""
@@ -83,44 +127,92 @@ class Working:
             return moments.each_env_scatter(np.append(columns, Y))
         return group_scatters(self.rows(columns), moments.env, moments.mass * self.curvature)
 
-    def _residuals(self, columns: Ints) -> tuple[Floats, Floats, Floats, Floats]:
-        """Return the weights, means, scatters and rows of the residuals and the fitted values."""
+    def scatter_between(self, columns: Ints) -> Floats:
+        """Return the weighted products of those means about the pooled ones."""
         mass, means = self.means(columns)
-        within = reduce(add, self.scatters(columns))
-        slopes = ridge_solve(within[:-1, :-1], within[:-1, -1])
-        weights = np.column_stack([np.append(-slopes, 1), np.append(slopes, 0)])
-        scatters = np.array([weights.T @ scatter @ weights for scatter in self.scatters(columns)])
-        return mass, means @ weights, scatters, self.rows(columns) @ weights
+        gaps = means - mass @ means / mass.sum()
+        return (gaps.T * mass) @ gaps
 
-    def residual_p_values(self, columns: Ints) -> Floats:
-        """Test that residuals have one mean, variance and covariance with the fitted values.
+    def residual_p_values(self, columns: Ints) -> ResidualTests:
+        """Apply the test in `homogeneity` to the residuals of least squares on `columns`.
 
-        They are those of least squares on `columns`, with an intercept for each environment.
+        With r centred in each environment, whose level is a, the quantities are r + a, r**2 and r
+        times the fitted value. Each is multiplied by the working weight.
         """
-        moments, sizes = self.moments, self.moments.sizes
-        mass, levels, scatter, values = self._residuals(columns)
-        centred, level = values - levels[moments.env], mass @ levels[:, 0] / mass.sum()
-        u = np.column_stack([values[:, 0] - level, centred[:, :1] * centred])
-        u *= 1 if self.curvature is None else self.curvature[:, None]
-        spreads = scatter[:, 0] / np.maximum(sizes - 1, 1)[:, None]
-        by_env = np.column_stack([(levels[:, 0] - level) * mass / sizes, spreads])
-        tests = Bonferroni(moments, _CONFIRMED_BELOW, 1.0, 1)
-        variance = np.maximum(moments.variance_of(u), [self.floor, 0, 0])
-        gaps = homogeneity.standard_gaps(by_env, variance, sizes)
-        return homogeneity.p_value(tests.statistics(gaps, lambda at: u[:, at]), sizes)
+        moments = self.moments
+        sizes = moments.sizes
+        fit = self._residuals(columns)
+        r = fit.residuals
+        u = np.column_stack([r + fit.levels[moments.env], r**2, r * fit.fitted])
+        if self.curvature is not None:
+            u *= self.curvature[:, None]
+        df = np.maximum(sizes - 1, 1)
+        means = np.column_stack(
+            [fit.levels * fit.mass / sizes, fit.squares / df, fit.products / df]
+        )
 
-    def design_effects(self, columns: Ints) -> tuple[float, float]:
-        """Return how many times noisier than usual the environments' slopes and levels are."""
+        variances = moments.variance_of(u)
+        variances[0] = max(variances[0], self.floor)
+        gaps = homogeneity.standard_gaps(means, variances, sizes)
+        tests = Bonferroni(moments, _CONFIRMED_BELOW, share=1.0, count=1)
+        statistics = tests.statistics(gaps, lambda at: u[:, at])
+        return ResidualTests(*homogeneity.p_value(statistics, sizes).tolist())
+
+    def design_effects(self, columns: Ints) -> DesignEffects:
+        """Compare the sandwich variance of each score, sum(w x r), with sigma**2 sum(w x**2).
+
+        x is a column centred within environments, or 1 for the level. No ratio counts as under 1,
+        and the slopes get the mean of theirs.
+        """
         moments = self.moments
         if not moments.needs_robust_variances:
-            return 1.0, 1.0
-        _, levels, scatter, values = self._residuals(columns)
-        curvature = np.ones(len(values)) if self.curvature is None else self.curvature
-        z = self.rows(columns)
-        z -= self.means(columns)[1][moments.env]
-        z[:, -1] = 1
-        usual = (moments.mass * curvature) @ z**2 * scatter[:, 0, 0].sum() / moments.n**2
-        u = z * (curvature * (values[:, 0] - levels[moments.env, 0]))[:, None]
-        own = homogeneity.variances_of_totals(u, moments).sum(axis=0) / moments.n
-        effects = np.maximum(ratio_or_zero(own, usual), 1)
-        return float(effects[:-1].mean()) if len(columns) else 1.0, float(effects[-1])
+            return DesignEffects(1.0, 1.0)
+        fit = self._residuals(columns)
+        curvature = np.ones(len(moments.env)) if self.curvature is None else self.curvature
+        _, means = self.means(columns)
+        x = self.rows(columns)
+        x -= means[moments.env]
+        x[:, -1] = 1  # the level takes the response's place
+
+        scores = x * (curvature * fit.residuals)[:, None]
+        sandwich = homogeneity.variances_of_totals(scores, moments).sum(axis=0)
+        usual = fit.squares.sum() / moments.n * ((moments.mass * curvature) @ x**2)
+        effects = np.maximum(ratio_or_zero(sandwich, usual), 1)
+        slopes = float(effects[:-1].mean()) if len(columns) else 1.0
+        return DesignEffects(slopes, float(effects[-1]))
+
+    def _residuals(self, columns: Ints) -> _Residuals:
+        within = reduce(add, self.scatters(columns))
+        slopes = ridge_solve(within[:-1, :-1], within[:-1, -1])
+        to_residual = np.append(-slopes, 1)
+        to_fitted = np.append(slopes, 0)
+        with_residual = np.array([to_residual @ scatter for scatter in self.scatters(columns)])
+
+        mass, means = self.means(columns)
+        levels = means @ to_residual
+        rows = self.rows(columns)
+        return _Residuals(
+            residuals=rows @ to_residual - levels[self.moments.env],
+            fitted=rows @ to_fitted - (means @ to_fitted)[self.moments.env],
+            levels=levels - mass @ levels / mass.sum(),
+            mass=mass,
+            squares=with_residual @ to_residual,
+            products=with_residual @ to_fitted,
+        )
+
+
+def _predictor_with_levels(moments: Moments, family: Family, columns: Ints) -> Floats:
+    """Return eta from a GLM with an intercept for each environment, under a weak normal prior."""
+    event = family.one_event(moments.y)
+    start = moments.offset + family.level(moments.y, moments.offset, moments.mass)
+    _, eta = fit_glm(
+        moments.rows(columns),
+        moments.y,
+        start,
+        moments.mass,
+        family,
+        precision=_PRIOR * event,
+        groups=moments.env,
+        tol=_TOLERANCE * event,
+    )
+    return eta

@@ -5,7 +5,8 @@ import pytest
 import statsmodels.api as sm
 
 from fairm_stats.lasso.families import FAMILIES, GAUSSIAN
-from fairm_stats.screen.drift import Regressions
+from fairm_stats.screen.drift import drift_of
+from fairm_stats.screen.subsets import Regressions
 from fairm_stats.screen.working import Working
 from tests.numerical import environments, moments_of, respond, seeded
 
@@ -27,13 +28,14 @@ def test_each_set_and_its_neighbours_equal_three_plain_regressions():
         return left @ left / (n - np.linalg.matrix_rank(design))
 
     for start in (frozenset(s) for k in range(4) for s in combinations(TERMS, k)):
-        for place, chosen in enumerate([*(start ^ {term} for term in TERMS), start]):
+        near = fits.additions(start) | fits.removals(start)
+        for chosen, found in [*((start ^ {t}, near[t]) for t in TERMS), (start, fits.of(start))]:
             own = sm.add_constant(X[:, np.concatenate([[0], *map(TERMS.get, chosen)])])
             levels = np.column_stack([np.eye(3)[env], own[:, 1:]])
             R, W, V = map(
                 variance, (own, levels, np.hstack([own * (env == e)[:, None] for e in range(3)]))
             )
-            found, price = fits.at(start, place), 1 + (own.shape[1] - 1) / n
+            price = 1 + (own.shape[1] - 1) / n
             assert (found.risk, found.risk_within) == pytest.approx(
                 (R * price, W * price), rel=1e-4
             )
@@ -50,9 +52,7 @@ def test_a_different_share_of_events_is_not_read_as_different_slopes(family):
 
     def drift(slopes):
         moments = moments_of(X, respond(family, env - 3 + slopes * X[:, 0], rng), env, env)
-        return Regressions(
-            Working.of(moments, FAMILIES[family], np.arange(2)), np.arange(2), {}
-        ).of(frozenset())
+        return drift_of(Working.of(moments, FAMILIES[family], np.arange(2)), np.arange(2))
 
     same = drift(1.0)
     assert same.of_slopes < 1e-3 < same.of_levels
