@@ -62,8 +62,8 @@ def _fit_and_retest(
 ) -> _Retested:
     """Fit the best set and test the terms in use, dropping those that fail, until none does.
 
-    A sound term can fail in the company of a spurious one that is correlated with it. So if
-    several were dropped, each may come back once, provided that it passes beside those that remain.
+    A sound term can fail in the company of a spurious one that is correlated with it. So each
+    that was dropped may come back once, if it passes with ease beside those that remain.
     """
     terms = problem.terms
     findings = dict(first)
@@ -83,9 +83,7 @@ def _fit_and_retest(
             waiting += [term for term in to_drop if term not in returned]
             continue
 
-        back = None
-        if len(waiting) + len(returned) > 1:
-            back = next((term for term in waiting if _fits_in(problem, used, term, tests)), None)
+        back = next((term for term in waiting if _fits_in(problem, used, term, tests)), None)
         if back is None:
             return _Retested(winner, candidates, tests, dropped, findings)
         dropped[back] = False
@@ -95,10 +93,9 @@ def _fit_and_retest(
 
 
 def _fits_in(problem: Problem, used: Mask, term: int, tests: Bonferroni) -> bool:
-    """Say whether a term passes the second test with ease beside those in use, and upsets none."""
+    """Say whether a term passes the second test with ease beside those in use."""
     found = retest_once(problem.moments, problem.terms, used | problem.terms.mark([term]), tests)
-    passes_with_ease = found[term].statistic < _WITH_EASE * tests.threshold
-    return passes_with_ease and not any(finding.fails for finding in found.values())
+    return found[term].statistic < _WITH_EASE * tests.threshold
 
 
 def _candidates(lasso: Lasso, terms: Terms, conflicts: Mask, members: Mask) -> list[Candidate]:
