@@ -55,6 +55,25 @@ def standard_gaps(env_means: Floats, variance: Floats, sizes: Ints) -> Floats:
     return standardised(env_means - sizes @ env_means / sizes.sum(), variance)
 
 
+def rescaled(centred: Floats, moments: Moments) -> Floats:
+    """Give rows that are centred within environments the variance that centring took away."""
+    return centred * np.sqrt(moments.sizes / _df(moments))[moments.env, None]
+
+
+def covariance_gaps(sums: Floats, variance: Floats, moments: Moments) -> Floats:
+    """Return `standard_gaps` for each environment's sums of products about its own means.
+
+    A covariance rests on n_e - 1 degrees of freedom. Its gap is scaled so that the statistic weighs
+    it by those, and not by n_e, which would double the statistic in environments of two rows.
+    """
+    df = _df(moments)
+    return standard_gaps(sums / df[:, None], variance, df) * np.sqrt(df / moments.sizes)[:, None]
+
+
+def _df(moments: Moments) -> Ints:
+    return np.maximum(moments.sizes - 1, 1)
+
+
 def gaps_and_reach(
     sums: Floats, squares: Floats, bound: Floats, sizes: Ints
 ) -> tuple[Floats, Floats]:

@@ -73,10 +73,7 @@ class _PartialTests:
         self.means = moments.env_means(self.index)
         self.rows = moments.rows(self.index)
         self.covariance = moments.within_scatter(self.index) / moments.n
-        # Centring takes a degree of freedom, or small environments would have smaller products.
-        self.df = np.maximum(moments.sizes - 1, 1)
-        self.centred = self.rows - self.means[moments.env]
-        self.centred *= np.sqrt(moments.sizes / self.df)[moments.env, None]
+        self.centred = homogeneity.rescaled(self.rows - self.means[moments.env], moments)
 
     def findings(self, chosen: Mask) -> dict[int, Finding]:
         """Test each of the `chosen` terms given the others, and keep its worst finding."""
@@ -94,18 +91,22 @@ class _PartialTests:
         to_r = weights[:, -1]
         b = -to_e[-1]
         z = self.centred[:, with_y]
-        u = (z @ to_e) * z[:, -1:] + np.outer((z @ to_r) ** 2, b)
+        u = np.asfortranarray((z @ to_e) * z[:, -1:] + np.outer((z @ to_r) ** 2, b))
         scatters = self.moments.each_env_scatter(self.index[with_y])
         sums = np.array([s[-1] @ to_e + (to_r @ s @ to_r) * b for s in scatters])
-        return _test("partial link", self.columns[at], sums / self.df[:, None], u, self.tests)
+        variance = self.moments.variance_of(u)
+        gaps = homogeneity.covariance_gaps(sums, variance, self.moments)
+        return _test("partial link", self.columns[at], u, variance, gaps, self.tests)
 
     def _means(self, at: Ints) -> list[Finding]:
         """Test the mean of x_j less its regression on the other terms, if there are any."""
         groups = self.term_of[at]
         weights = _residualisers(self.covariance[at][:, at], groups)
         name = "partial mean" if np.ptp(groups) else "mean"
-        u = self.rows[:, at] @ weights
-        return _test(name, self.columns[at], self.means[:, at] @ weights, u, self.tests)
+        u = np.asfortranarray(self.rows[:, at] @ weights)
+        variance = self.moments.variance_of(u)
+        gaps = homogeneity.standard_gaps(self.means[:, at] @ weights, variance, self.moments.sizes)
+        return _test(name, self.columns[at], u, variance, gaps, self.tests)
 
 
 def _residualisers(covariance: Floats, groups: Ints) -> Floats:
@@ -122,11 +123,10 @@ def _residualisers(covariance: Floats, groups: Ints) -> Floats:
     return weights
 
 
-def _test(name: str, columns: Ints, means: Floats, u: Floats, tests: Bonferroni) -> list[Finding]:
-    """Test that each column of u, whose `means` by environment are given, has one mean."""
-    u = np.asfortranarray(u)
-    variance = tests.moments.variance_of(u)
-    gaps = homogeneity.standard_gaps(means, variance, tests.sizes)
+def _test(
+    name: str, columns: Ints, u: Floats, variance: Floats, gaps: Floats, tests: Bonferroni
+) -> list[Finding]:
+    """Test that each column of u has one mean in all environments."""
     reach = homogeneity.standardised(np.ptp(u, axis=0), variance)
     statistics = tests.statistics(gaps, lambda at: u[:, at], reach)
     return tests.findings(name, columns, statistics, gaps)

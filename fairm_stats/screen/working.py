@@ -142,18 +142,20 @@ class Working:
         moments = self.moments
         sizes = moments.sizes
         fit = self._residuals(columns)
-        r = fit.residuals
-        u = np.column_stack([r + fit.levels[moments.env], r**2, r * fit.fitted])
+        r, fitted = homogeneity.rescaled(np.column_stack([fit.residuals, fit.fitted]), moments).T
+        u = np.column_stack([fit.residuals + fit.levels[moments.env], r**2, r * fitted])
         if self.curvature is not None:
             u *= self.curvature[:, None]
-        df = np.maximum(sizes - 1, 1)
-        means = np.column_stack(
-            [fit.levels * fit.mass / sizes, fit.squares / df, fit.products / df]
-        )
 
         variances = moments.variance_of(u)
-        variances[0] = max(variances[0], self.floor)
-        gaps = homogeneity.standard_gaps(means, variances, sizes)
+        of_mean = np.maximum(variances[0], self.floor)
+        sums = np.column_stack([fit.squares, fit.products])
+        gaps = np.column_stack(
+            [
+                homogeneity.standard_gaps(fit.levels * fit.mass / sizes, of_mean, sizes),
+                homogeneity.covariance_gaps(sums, variances[1:], moments),
+            ]
+        )
         tests = Bonferroni(moments, _CONFIRMED_BELOW, share=1.0, count=1)
         statistics = tests.statistics(gaps, lambda at: u[:, at])
         return ResidualTests(*homogeneity.p_value(statistics, sizes).tolist())
