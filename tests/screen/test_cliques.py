@@ -45,3 +45,15 @@ def test_an_anchor_lies_in_no_invariant_set_but_subsets_of_its_own(density):
         for chosen in map(set, largest(free)):
             expected = any(all(s <= chosen for s in free if j in s) for j in chosen)
             assert has_anchor(conflicts, np.isin(range(8), list(chosen)), members) == expected
+
+
+def test_the_search_gives_up_at_once_on_many_contested_terms():
+    conflicts = np.zeros((100, 100), dtype=bool)
+    conflicts[0, 1:] = conflicts[1:, 0] = True
+    assert maximal_sets(conflicts, np.arange(100) < 60, 16) is not None
+    assert maximal_sets(conflicts, np.arange(100) < 100, 16) is None
+
+
+def test_a_term_in_conflict_with_itself_is_no_rival_to_an_anchor():
+    conflicts = np.diag([False, True])
+    assert has_anchor(conflicts, np.array([True, False]), np.array([True, True]))

@@ -8,6 +8,7 @@ from fairm_stats.screen.findings import pair_tests
 from fairm_stats.screen.pairs import explain_conflict, screen_pairs
 from fairm_stats.screen.terms import Terms
 from tests.numerical import environments, moments_of, seeded
+from tests.screen.tables import moments_for_screen, terms_for
 
 
 def planted(n, p, pairs):
@@ -46,3 +47,33 @@ def test_a_conflict_names_the_partner_and_the_odd_environment():
     _, _, moments, tests = planted(200, 6, [(1, 4)])
     found = explain_conflict(moments, np.array([4]), np.arange(6), tests)
     assert (found.fails, found.partner, found.env, found.higher) == (True, 1, 2, False)
+
+
+def conflicts_of(X, env, y=None):
+    moments = moments_for_screen(X, np.arange(len(env)) if y is None else y, env)
+    columns = np.arange(X.shape[1])
+    terms = terms_for(moments, columns)
+    return screen_pairs(moments, terms, columns, pair_tests(moments, columns, 1e-3))
+
+
+def test_a_column_may_conflict_with_more_partners_than_are_confirmed():
+    rng, env = seeded(), environments(300, 300)
+    X = rng.normal(size=(len(env), 30)) + 2 * rng.normal(size=(len(env), 1))
+    X[:, 0] *= (-1) ** env
+    assert conflicts_of(X, env, y=X[:, 0])[0, 1:].all()
+
+
+def test_the_order_of_columns_does_not_decide_which_pairs_conflict():
+    rng, env = seeded(), environments(300, 300, 5)
+    X = rng.normal(size=(len(env), 30))
+    X[:, :29] += 2 * rng.normal(size=(len(env), 1))
+    X[:, 0] *= (-1) ** env
+    X[-1, [0, 29]] = 10, 12  # a false alarm, weaker than the first column's true conflicts
+    conflicts = conflicts_of(X, env, y=X[:, 0])
+    assert (conflicts_of(X[:, ::-1], env, y=X[:, 0])[::-1, ::-1] == conflicts).all()
+
+
+def test_a_constant_product_is_no_conflict_and_hides_none():
+    env, sign = environments(64, 64), np.tile([1.0, -1], 64)
+    X = np.column_stack([sign, -sign, sign * (-1) ** env + 0.3 * seeded().normal(size=128)])
+    assert list(conflicts_of(X, env, y=sign)[0]) == [False, False, True]
