@@ -54,3 +54,36 @@ def test_when_no_set_passes_the_fit_is_the_mean(p):
     with pytest.warns(EmptyInvariantSetWarning):
         res = cmi("y ~ .", frame(X, y + 5 * env, env), "e")
     np.testing.assert_allclose(res.fittedvalues, y.mean() + 5)
+
+
+def test_the_greedy_search_takes_the_50_heaviest_terms():
+    rng, env = seeded(), environments(500, 500)
+    X = rng.normal(size=(len(env), 55))
+    y = X @ np.r_[[0.3] * 5, [1] * 50] + rng.normal(size=len(env))
+    res = cmi("y ~ .", frame(X, y, env), "e", sig_level=1e-6, alpha=0.01)
+    assert res.invariant_set == [f"x{j}" for j in range(5, 55)]
+
+
+def stretched_causes(seed, shift, stretch, effects):
+    """Return data in which x0 to x3 cause y and vary in spread, and the next are its effects."""
+    rng, env = np.random.default_rng(seed), environments(200, 200, 200)
+    X = rng.normal(size=15 * len(env))[: 14 * len(env)].reshape(-1, 14)
+    X[:, :4] *= np.exp(stretch * rng.normal(size=(3, 4)))[env]
+    X[:, :4] += shift * rng.normal(size=(3, 4))[env]
+    y = X[:, :4] @ [1, -1, 1, 0.5] + rng.normal(size=len(env))
+    X[:, 4 : 4 + effects] += rng.normal(0.5, 0.5, (3, effects))[env] * y[:, None]
+    return X, y, env
+
+
+# The starts seldom part, so these are fixed draws in which only one leads to a good set.
+@pytest.mark.parametrize(
+    "draw", [(0, 1, 0.3, 3), (16, 1, 0.3, 3), (24, 0, 0.7, 6)], ids=["all", "all again", "none"]
+)
+def test_the_greedy_search_does_as_well_as_the_exact_one_on_the_first_columns(draw):
+    X, y, env = stretched_causes(*draw)
+
+    def variance(columns):
+        chosen = cmi("y ~ .", frame(columns, y, env), "e", sig_level=0.01).invariant_set
+        return chow(X[:, [int(name[1:]) for name in chosen]], y, env)[1]
+
+    assert variance(X) < 1.02 * variance(X[:, :8])

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy import optimize
 from scipy.special import expit
 
@@ -99,3 +100,43 @@ def test_the_worst_rule_recovers_a_noiseless_relation(alpha):
 def test_without_usable_columns_the_worst_rule_splits_the_difference():
     data = frame(np.ones((len(ENV), 1)), np.array([0.0, 1.0, 6.0])[ENV], ENV)
     assert maximin("y ~ .", data, "e", rule="worst").params["Intercept"] == pytest.approx(3, 1e-4)
+
+
+def test_a_binary_mix_mixes_the_intercepts_too():
+    X, y = differing(binary=True)
+    res = maximin("y ~ .", frame(X, y, ENV), "e", family="binomial", alpha=0)
+    own = [sm.Logit(y[e == ENV], sm.add_constant(X[e == ENV])).fit(disp=0).params for e in range(3)]
+    weights = [res.tuning["value"].get(f"weight of e = {e}", 0) for e in range(3)]
+    np.testing.assert_allclose(res.params, weights @ np.array(own), atol=1e-3)
+
+
+@pytest.mark.parametrize("how", ["mix", "worst"])
+def test_weights_count_as_copies(how):
+    X, y = differing()
+    data, copies = frame(X, y, ENV), 1 + 3 * (X[:, 1] * X[:, 2] > 0)
+    weighted = maximin("y ~ .", data, "e", rule=how, alpha=0.05, weights=copies)
+    copied = maximin("y ~ .", data.loc[data.index.repeat(copies)], "e", rule=how, alpha=0.05)
+    np.testing.assert_allclose(weighted.params, copied.params, atol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+def test_the_mix_is_free_of_the_unit_of_y(unit):
+    X, y = differing()
+    own, scaled = (maximin("y ~ .", frame(X, c * y, ENV), "e", alpha=0).params for c in (1, unit))
+    np.testing.assert_allclose(scaled / unit, own, atol=1e-6)
+
+
+def test_columns_that_are_constant_in_an_environment_do_not_raise_its_penalty():
+    X, y = differing()
+    wider = np.hstack([X, seeded(1).normal(size=(3, 20))[ENV]])
+    own, found = (maximin("y ~ .", frame(Z, y, ENV), "e", alpha="theory") for Z in (X, wider))
+    np.testing.assert_allclose(found.params.iloc[:5], own.params, atol=1e-6)
+
+
+def test_the_worst_rule_still_fits_a_column_that_only_an_easy_environment_has():
+    rng, env = seeded(), environments(100, 100)
+    X = rng.normal(size=(200, 2))
+    X[env == 0, 1] = 0
+    y = X.sum(axis=1) + np.where(env, 0.1, 3) * rng.normal(size=200)
+    res = maximin("y ~ .", frame(X, y, env), "e", rule="worst", alpha=0)
+    assert res.params["x1"] == pytest.approx(1, abs=0.3)

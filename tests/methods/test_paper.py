@@ -169,3 +169,31 @@ def test_the_split_takes_its_share_of_each_environment_but_never_the_last_row():
     sample = Sample(X, X[:, :0], X[:, 0], env)
     assert list(np.bincount(env, held_out_rows(sample, 0.3, 1))) == [30, 3, 1, 0]
     assert list(np.bincount(env, ~held_out_rows(sample, 0.999, 1))) == [1, 1, 1, 1]
+
+
+def test_a_fifth_of_the_rows_is_held_out_by_default():
+    data = frame(*with_conflicts(), ENV)
+    default, fifth = (fairm("y ~ .", data, "e", method="paper", **o) for o in ({}, {"split": 0.2}))
+    assert default.params.equals(fifth.params)
+
+
+def test_weights_count_as_copies_in_the_statistics():
+    X, y = with_conflicts((2, 3))
+    copies = 1 + 2 * (X[:, 0] > 0)
+    at, each = np.repeat(np.arange(len(y)), copies), np.arange(7)
+    weighted = PaperStatistics(moments_of(X, y, ENV, ENV, 1.0 * copies), True)
+    copied = PaperStatistics(moments_of(X[at], y[at], ENV[at], ENV[at]), True)
+    assert_allclose(weighted.variability(each, each), copied.variability(each, each), atol=1e-12)
+
+
+def test_step_3_weighs_the_rows():
+    X, y = with_conflicts()
+    data, weights = frame(X, y, ENV), 1 + 2 * (np.abs(y) > 1)
+    res = fairm("y ~ .", data, "e", method="paper", split=0, c0=10, weights=weights)
+    expected = np.average((y - res.fittedvalues) ** 2, weights=weights)
+    assert res.candidates.query("chosen")["risk"].item() == pytest.approx(expected)
+
+
+def test_a_kept_term_is_in_the_fit_though_it_fails():
+    res = fairm("y ~ .", frame(*with_conflicts(), ENV), "e", method="paper", keep="x6")
+    assert "x6" in res.selected

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from fairm_stats import FAIRM, erm, fairm
 from fairm_stats.sklearn import FAIRMClassifier, FAIRMRegressor, InvariantSelector
 from tests.helpers import clinics, hospitals, sites
+from tests.methods.worlds import World
 
 
 @pytest.fixture(scope="module")
@@ -146,3 +147,23 @@ def test_a_shifted_cause_does_not_leave_with_the_proxies_where_the_level_of_y_va
         data["y"] += 0.3 * data.e - data.z + np.array([0, 0.5, -0.5, 0.2])[data.e]
         data["s"] = np.linspace(0, 2, 4)[data.e] * data.y + rng.normal(size=len(data))
         assert {"x", "s"} & set(fairm("y ~ .", data, "e").selected) == {"x"}
+
+
+def test_a_near_copy_of_a_named_proxy_is_found_and_weighed_without_it(data):
+    copied = data.assign(near=data.s + 0.1 * np.random.default_rng(1).normal(size=len(data)))
+    found = fairm("y ~ .", copied, "e", proxies="s").proxies.loc["near", "break_even"]
+    assert found == pytest.approx(fairm("y ~ . - s", copied, "e").proxies.loc["near", "break_even"])
+
+
+def test_a_term_that_passed_the_screen_is_no_proxy():
+    data = World(link=(0.5, 0.3), offset=2).draw()
+    assert "x2" in fairm("y ~ .", data, "e").proxies.index
+    res = fairm("y ~ .", data, "e", method="strict", sig_level=1e-100)
+    assert res.screening.loc["x2", "status"] == "invariant"
+    assert "x2" not in res.proxies.index
+
+
+def test_leaving_out_useless_terms_costs_nothing_and_no_less():
+    named = [f"x{j}" for j in range(2, 24)]
+    res = fairm("y ~ .", World(noise=20).draw()[::8], "e", proxies=named, alpha=1e-4)
+    assert (res.proxies["cost"] == 0).all()

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fairm_stats import EmptyInvariantSetWarning, fairm
+from fairm_stats import EmptyInvariantSetWarning, erm, fairm
+from fairm_stats.methods import strict as method
 from tests.helpers import sites
+from tests.methods.worlds import training
 from tests.numerical import environments, frame, seeded
 
 ENV = environments(*[400] * 4)
@@ -130,3 +132,87 @@ def test_keeping_a_treatment_whose_effect_varies_drops_no_cause():
         data["y"] += 0.5 * data.x + 0.4 * data.e * data.t
         lost += not {"x", "z"} <= set(fairm("y ~ .", data, "e", method="strict", keep="t").selected)
     assert lost <= 1
+
+
+def with_a_varying_pair():
+    """Return data in which the covariance of x3 and x4 varies, and neither bears on y."""
+    X, y = steady()
+    X[:, 4] = np.where(ODD, -0.7, 0.7) * X[:, 3] + 0.7 * X[:, 4]
+    return frame(X, y, ENV)
+
+
+def test_a_term_in_conflict_with_a_kept_one_is_dropped():
+    res = strict(with_a_varying_pair(), keep="x3")
+    assert res.invariant_set == ["x0", "x1", "x2", "x3"]
+
+
+def test_a_conflict_between_kept_terms_is_reported():
+    screening = strict(with_a_varying_pair(), keep=["x3", "x4"]).screening
+    assert list(screening.loc[["x3", "x4"], "test"]) == ["pair", "pair"]
+
+
+def test_a_term_whose_own_columns_conflict_is_dropped():
+    res = strict(with_a_varying_pair(), "y ~ x0 + x1 + np.column_stack([x3, x4])")
+    assert res.invariant_set == ["x0", "x1"]
+
+
+def test_a_cause_that_was_blamed_for_a_spurious_term_comes_back_if_it_passes_with_ease():
+    # Every environment has the same draws, so that only the planted shifts differ.
+    rng = seeded()
+    base = np.linalg.qr(np.column_stack([np.ones(400), rng.normal(size=(400, 4))]))[0][:, 1:]
+    x0, x1, own, noise = np.tile(20 * base, (4, 1)).T
+    sign = (-1.0) ** ENV
+
+    def selected(statistic):
+        """x0 differs by chance, and more than x2 does, whose shift x0 and x1 hide."""
+        cause = x0 + sign * np.sqrt(statistic / len(ENV))
+        x2 = 5 * cause + 20 * x1 + own + 1.3 * np.where(ENV < 2, 1, -1)
+        data = frame(np.column_stack([cause, x1, x2]), x0 + x1 + 0.1 * own + noise, ENV)
+        res = strict(data, sig_level=1e-6, alpha=0)
+        return res.selected, res.tuning.loc["second threshold", "value"]
+
+    found, threshold = selected(12)
+    assert found == ["x0", "x1"]
+    assert selected(0.75 * threshold)[0] == ["x1"]
+
+
+def best_set(X, y, pairs):
+    """Return the winner among sets without the conflicting `pairs`."""
+    problem = training(frame(X, y, ENV)).problem
+    conflicts = np.zeros((X.shape[1],) * 2, dtype=bool)
+    for j, k in pairs:
+        conflicts[j, k] = conflicts[k, j] = True
+    candidates = method._candidates(problem.lasso, problem.terms, conflicts, problem.terms.usable)
+    winner = method._best(candidates, problem.lasso, problem.terms)
+    return list(np.flatnonzero(winner.terms[:3])), winner.origin
+
+
+MANY_PAIRS = [(j, j + 1) for j in range(3, 13, 2)]
+
+
+@pytest.mark.parametrize(("more", "origin"), [([], "maximal"), (MANY_PAIRS, "greedy")])
+def test_a_term_that_predicts_only_beside_another_beats_one_that_adds_nothing(more, origin):
+    X = seeded().normal(size=(len(ENV), 13))
+    y = X[:, 0] + 0.5 * seeded(1).normal(size=len(ENV))
+    X[:, 0] += X[:, 1]
+    X[:, 2] += X[:, 0]
+    assert best_set(X, y, [(1, 2), *more]) == ([0, 1], f"{origin} invariant set")
+
+
+def test_a_greedy_set_is_not_built_on_terms_that_predict_only_together_and_conflict():
+    X = seeded().normal(size=(len(ENV), 13))
+    y = X[:, 1] + X[:, 2]
+    X[:, 1] += 5 * X[:, 0]
+    assert best_set(X, y, [(0, 1), (0, 2), (1, 2), *MANY_PAIRS])[0] == [2]
+
+
+def test_strong_causes_among_many_columns_are_not_shrunk():
+    rng = seeded()
+    X = rng.normal(size=(200, 80))
+    data = frame(X, X[:, :4].sum(axis=1) + rng.normal(size=200), np.arange(200) % 2)
+    assert strict(data).params.iloc[1:5].mean() > erm("y ~ .", data, "e").params.iloc[1:5].mean()
+
+
+def test_rho_is_the_excess_of_a_threshold_over_chance_for_each_row():
+    rho = strict(frame(*steady(), ENV)).tuning.loc["rho_m", "value"]
+    assert rho == pytest.approx((stats.chi2.isf(0.3e-4 / 15, 3) - 3) / len(ENV), rel=0.02)
