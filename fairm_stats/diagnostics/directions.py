@@ -10,7 +10,7 @@ import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.lasso.lasso import ROWS_PER_COLUMN
-from fairm_stats.numerics.linalg import ROUNDING, least_squares
+from fairm_stats.numerics.linalg import LEAST_RIDGE, least_squares
 from fairm_stats.numerics.ratio import ratio_or_zero
 
 _MAX_NEIGHBOURS = 20  # each costs variance, and the first few remove most of the confounding
@@ -105,7 +105,7 @@ def _whitening(gram: Floats) -> Floats:
     A pseudo-inverse would hide collinearity. With the ridge, a column that the others determine
     has a residual of nearly 0, which marks it.
     """
-    values, axes = np.linalg.eigh(gram + ROUNDING * np.diag(gram.diagonal()))
+    values, axes = np.linalg.eigh(gram + LEAST_RIDGE * np.diag(gram.diagonal()))
     return axes / np.sqrt(np.maximum(values, _LEAST_EIGENVALUE * values.max(initial=0.0)))
 
 

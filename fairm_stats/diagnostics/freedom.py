@@ -51,7 +51,7 @@ class Freedom:
 
         With q contrasts whitened, and B the part of their covariance I between environments,
         q (q + 1) / df = v(I - B) / df_robust + v(B**(1/4)) / df_between, for `_wishart_variance` v.
-        For q = 1 that is `combined_df`.
+        v is quadratic, so the fourth root makes that `combined_df` for q = 1.
         """
         q = len(contrasts)
         whiten = inverse_root(contrasts @ covariance @ contrasts.T)

@@ -17,7 +17,6 @@ from fairm_stats.moments import clusters
 from fairm_stats.moments.moments import Moments
 from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import Y, group_rows
-from fairm_stats.numerics.linalg import matrix_power
 from fairm_stats.numerics.ratio import ratio_or_zero
 
 _ROWS_PER_BIN = 50  # fewer leave a bin's mean too noisy to show a gap
@@ -174,9 +173,11 @@ def _calibration_slope(group: Group, family: Family) -> Estimate:
     rows = family.linearise(y, refitted)
     if family.has_events and separating(table, y, rows.mean, family).any():
         return _UNKNOWN
-    information = (table.T * shares * rows.information) @ table
-    influence = table @ matrix_power(information, -1)[1] * rows.score
-    return Estimate(slope / scale, group.error(influence, fitted=2) / scale)
+    # With x centred by the working weights w, a row's influence on b is x score / sum(w x**2).
+    weights = shares * rows.information
+    x = own - ratio_or_zero(weights @ own, weights.sum())
+    influence = ratio_or_zero(x * rows.score, weights @ x**2)
+    return Estimate(slope / scale, group.error(influence, fitted=2))
 
 
 def _auc(group: Group) -> Estimate:

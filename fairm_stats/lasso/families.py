@@ -8,9 +8,10 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from fairm_stats._typing import Floats
+from fairm_stats.numerics.roots import increasing_root
 
 _LARGEST_EXPONENT = 300  # so that the square of a mean stays finite
 _ROUNDING = 1e-12  # of a weighted mean of 0s and 1s
@@ -268,12 +269,10 @@ class Binomial(Family):
         rate = shares @ y
         if self.at_edge(rate):
             rate = np.clip(rate, 0.5 / len(y), 1 - 0.5 / len(y))
-        # The root lies between those for the largest offset in every row, and for the least.
-        low = self.link(rate) - offset.max()
-        high = self.link(rate) - offset.min()
-        if low == high:
-            return float(low)
-        return optimize.brentq(lambda a: shares @ self.mean(a + offset) - rate, low - 1, high + 1)
+        start = float(self.link(rate) - np.median(offset))
+        if np.ptp(offset) == 0:
+            return start
+        return increasing_root(lambda a: float(shares @ self.mean(a + offset) - rate), start)
 
     def evidence(self, y: Floats) -> int:
         """Count the rarer class."""
@@ -322,7 +321,7 @@ class Poisson(Family):
         """Return log(events / exposure), for an offset of any size."""
         events = weights @ y
         if events == 0:
-            events = 0.5 * weights.mean()
+            events = 0.5 * self.one_event(y) * weights.mean()
         return float(np.log(events) - special.logsumexp(offset, b=weights))
 
     def saturated(self, y: Floats) -> Floats:

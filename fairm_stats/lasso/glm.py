@@ -54,6 +54,7 @@ def step_halving(objective: Callable[[Floats], Floats], before: Floats) -> tuple
     """Halve a step until it does no harm; return its length, and the objective there.
 
     `objective` takes the length, and is `before` at 0. With an array, each problem gets its own.
+    After `_MAX_HALVINGS` next to nothing is left of a step, and it is taken as it is.
     """
     length = np.ones(np.shape(before))
     after = objective(length)

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from fairm_stats._typing import Floats
 from fairm_stats.exceptions import FILTER_LOCK
-from fairm_stats.numerics.linalg import ROUNDING, cholesky, least_squares
+from fairm_stats.numerics.linalg import LEAST_RIDGE, cholesky, least_squares
 
 EXACT = 1e-12  # the duality gap of a final fit
 _ACCEPTABLE = 1e-9
@@ -71,7 +71,7 @@ class Solver:
             plain = np.array([*map(least_squares, grams, cross)])
             return np.repeat(plain[:, :, None], len(alphas), axis=2)
         scale = np.abs(np.einsum("fjj->fj", grams)[:, k:])
-        ridge = ROUNDING * (scale + np.median(scale) + _LEAST_SCALE)
+        ridge = LEAST_RIDGE * (scale + np.median(scale) + _LEAST_SCALE)
         if not k:
             return self._penalised(grams.copy(), cross, ridge, alphas, start, tol)
         # Frisch, Waugh and Lovell: regress the other columns and, last, y on the free columns.

@@ -16,12 +16,13 @@ from scipy.linalg import lapack
 
 from fairm_stats._typing import Floats, Ints
 
-# This share of a Gram matrix's diagonal is rounding. A smaller pivot counts as 0, and adding it as
-# a ridge lets a singular matrix be factored without moving any result.
-ROUNDING = 1e-11
+# The share of its diagonal that lets a singular Gram matrix be factored. It moves only the slopes
+# of columns that are collinear to about five digits.
+LEAST_RIDGE = 1e-12
 # The ridge for standardised columns. It lets the screen regress on all of a factor's indicators,
 # and in an environment with fewer rows than columns.
 RIDGE = 1e-5
+_NO_PIVOT = 1e-11  # a pivot that is this share of the largest is rounding
 _NO_DIRECTION = 1e-10  # an eigenvalue that is this share of the largest
 _TINY = float(np.finfo(float).tiny)
 
@@ -50,7 +51,7 @@ def rank_of(gram: Floats) -> int:
 
 def _pivoted_root(gram: Floats) -> tuple[Floats, Ints]:
     """Return an upper-trapezoidal root of full row rank, and the column order it refers to."""
-    tolerance = ROUNDING * gram.diagonal().max(initial=0.0) + _TINY
+    tolerance = _NO_PIVOT * gram.diagonal().max(initial=0.0) + _TINY
     root, pivots, rank, _ = lapack.dpstrf(gram, tol=tolerance)
     return root[:rank], pivots - 1
 
@@ -66,7 +67,10 @@ def ridge_solve(grams: Floats, cross: Floats) -> Floats:
 
 
 def matrix_power(gram: Floats, power: float) -> Floats:
-    """Raise the eigenvalues that are not 0 to a power. The power 0 projects onto their span."""
+    """Raise the eigenvalues to a power, but drop those under `_NO_DIRECTION` of the largest.
+
+    So the columns must be on one scale. The power 0 projects onto their span.
+    """
     values, axes = np.linalg.eigh(gram)
     present = values > _NO_DIRECTION * values.max()
     axes = axes[:, present]

@@ -103,7 +103,8 @@ def _changes(
     after = start.params.copy()
     after[places] += to_data @ change
     errors = np.zeros(len(after))
-    errors[places] = np.sqrt(np.einsum("ij,ij->i", to_data @ covariance, to_data))
+    variances = np.einsum("ij,ij->i", to_data @ covariance, to_data)
+    errors[places] = np.sqrt(np.maximum(variances, 0))  # rounding can leave one just below
     columns = {"before": before, "after": after, "change": after - before, "std_err": errors}
     return pd.DataFrame(columns, names)
 

@@ -63,8 +63,8 @@ def rescaled(centred: Floats, moments: Moments) -> Floats:
 def covariance_gaps(sums: Floats, variance: Floats, moments: Moments) -> Floats:
     """Return `standard_gaps` for each environment's sums of products about its own means.
 
-    A covariance rests on n_e - 1 degrees of freedom. Its gap is scaled so that the statistic weighs
-    it by those, and not by n_e, which would double the statistic in environments of two rows.
+    A covariance rests on max(n_e - 1, 1) degrees of freedom. Its gap is scaled so that the
+    statistic weighs it by those. Weighing by n_e would double it in environments of two rows.
     """
     df = _df(moments)
     return standard_gaps(sums / df[:, None], variance, df) * np.sqrt(df / moments.sizes)[:, None]

@@ -6,7 +6,8 @@ correlation. A new sample of n effective rows may lie this far from the environm
     sqrt(t**2 variance + z**2 per_row / n)
 
 The first part is Student's prediction limit for a further environment, and the second the sample's
-own error. The quantiles t and z share the level among all comparisons, by Bonferroni's rule.
+own error; for a mean, that has the further factor 1 + 2 kurtosis / n. The quantiles t and z share
+the level among all comparisons, by Bonferroni's rule.
 """
 
 from dataclasses import dataclass, replace

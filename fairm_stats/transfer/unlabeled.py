@@ -15,13 +15,14 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.lasso.families import Family
 from fairm_stats.moments import clusters
 from fairm_stats.moments.sample import Sample
 from fairm_stats.numerics.linalg import least_squares, rank_of
+from fairm_stats.numerics.roots import increasing_root
 from fairm_stats.proxies.covariances import FLAT
 from fairm_stats.proxies.model import PRIOR_VARIANCE, best_weights
 from fairm_stats.transfer.baseline import Baseline
@@ -256,7 +257,5 @@ def _intercept_for(level: Floats, eta: Floats, shares: Floats, family: Family) -
     """
     if not family.is_binary:
         return float(level - shares @ eta)
-    # The root lies between those for the largest eta in every row, and for the least.
-    low = level - eta.max() - 1
-    high = level - eta.min() + 1
-    return optimize.brentq(lambda a: _link_of_mean(a + eta, shares, family) - level, low, high)
+    start = float(level - np.median(eta))
+    return increasing_root(lambda a: float(_link_of_mean(a + eta, shares, family) - level), start)

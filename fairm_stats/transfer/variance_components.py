@@ -209,6 +209,7 @@ def _residuals_as_if_new(lasso: Lasso, fit: Fit, left_out: Floats) -> Floats:
     The columns were chosen with every environment's help, so a linear model's mean square is raised
     to the cross-validated risk. And the next environment may well lie further out than any of a
     few, so each one's mean is stretched by sqrt(1 + 2 / K).
+    That factor is a margin, and is not derived.
     """
     moments = lasso.moments
     family = lasso.family
