@@ -12,7 +12,6 @@ from fairm_stats.diagnostics import drawn
 from fairm_stats.diagnostics.step import NewtonStep
 from fairm_stats.moments.sums import group_rows
 from fairm_stats.numerics.linalg import matrix_power
-from fairm_stats.numerics.ratio import ratio_or_zero
 
 
 def error_of_pooling(step: NewtonStep) -> Floats:
@@ -24,7 +23,7 @@ def error_of_pooling(step: NewtonStep) -> Floats:
     polynomials = _half_squares(step)
     constant, linear, quadratic = polynomials[:, env]
     half_square = constant + linear * step.eta + quadratic * step.eta**2
-    bend = ratio_or_zero(family.mean_bend(step.mu), family.mean_slope(step.mu))
+    bend = family.relative_bend(step.mu)
     errors = step.root * bend * half_square
     if step.anchor is None:
         return errors

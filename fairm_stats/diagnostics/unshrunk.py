@@ -12,7 +12,6 @@ import numpy as np
 from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.diagnostics.directions import squared_lengths
 from fairm_stats.diagnostics.step import NewtonStep
-from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Fit
 from fairm_stats.lasso.separation import separating
@@ -40,7 +39,7 @@ def unshrunk_step(lasso: Lasso, fit: Fit, columns: Ints) -> Unshrunk:
     if not lasso.affords(columns):
         return _from_clear_columns(NewtonStep(lasso, columns, start, base, fit.anchor))
     if fit.anchor is None:
-        start = _maximum_likelihood(lasso, columns, start, base)
+        start = lasso.maximum_likelihood(columns, start, base)
     else:
         start = fit.anchor.point  # the maximum on all rows, of which only a sample is at hand
     step = NewtonStep(lasso, columns, start, base, fit.anchor)
@@ -69,7 +68,7 @@ def _from_clear_columns(step: NewtonStep) -> Unshrunk:
     for _ in range(_ROUNDS):
         # A separated column has a Wald statistic near 0, however much it matters.
         free = _with_unpenalised(lasso, columns, _clearly_not_zero(step) | separated[1:])
-        start = _maximum_likelihood(lasso, columns, step.start, free)
+        start = lasso.maximum_likelihood(columns, step.start, free)
         step = NewtonStep(lasso, columns, start, step.in_base | free, step.anchor)
         separated = _separated(step, free)
     if lasso.family.has_events:
@@ -88,16 +87,6 @@ def _clearly_not_zero(step: NewtonStep) -> Mask:
     estimates = step.start[1:] + step.residuals @ z
     variances = step.dispersion * squared_lengths(z)
     return estimates**2 > 2 * np.log(p) * variances
-
-
-def _maximum_likelihood(lasso: Lasso, columns: Ints, start: Floats, free: Mask) -> Floats:
-    """Return the unpenalised coefficients of the `free` columns, and 0 for the others."""
-    moments = lasso.moments
-    table = lasso.table(columns)[:, free]
-    eta = table @ start[free] + moments.offset
-    point = np.where(free, start, 0.0)
-    point[free] += fit_glm(table, moments.y, eta, moments.mass, lasso.family)[0]
-    return point
 
 
 def _separated(step: NewtonStep, free: Mask) -> Mask:

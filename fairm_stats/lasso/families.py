@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from fairm_stats._typing import Floats
+from fairm_stats.numerics.ratio import ratio_or_zero
 from fairm_stats.numerics.roots import increasing_root
 
 _LARGEST_EXPONENT = 300  # so that the square of a mean stays finite
@@ -127,6 +128,10 @@ class Family(ABC):
     def mean_slope(self, mu: Any) -> Floats:
         """Return mu', the derivative of the mean in eta."""
         return self.variance(mu)
+
+    def relative_bend(self, mu: Floats) -> Floats:
+        """Return mu'' / mu', which is the mean's curvature on the scale of eta."""
+        return ratio_or_zero(self.mean_bend(mu), self.mean_slope(mu))
 
     def information(self, mu: Any) -> Floats:
         """Return mu'**2 / V(mu)."""

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from fairm_stats._typing import Floats, Ints
+from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.lasso.families import GAUSSIAN, Family
+from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.lasso.newton import Newton
 from fairm_stats.lasso.path import Fit, FoldLassos, fit_path
 from fairm_stats.lasso.quadratic import Quadratic
@@ -143,6 +144,15 @@ class Lasso:
         if not self.objective.intercept:
             table[:, 1:] -= self.moments.origin(columns, intercept=False)
         return table
+
+    def maximum_likelihood(self, columns: Ints, start: Floats, free: Mask) -> Floats:
+        """Return the unpenalised `coordinates` of the `free` columns of `table`; the rest are 0."""
+        moments = self.moments
+        table = self.table(columns)[:, free]
+        eta = table @ start[free] + moments.offset
+        point = np.where(free, start, 0.0)
+        point[free] += fit_glm(table, moments.y, eta, moments.mass, self.family)[0]
+        return point
 
     def eta(self, fit: Fit) -> Floats:
         """Return the linear predictor of the rows that `moments` holds."""

@@ -17,7 +17,6 @@ import numpy as np
 
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.lasso.families import Family
-from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Anchor, Fit, FoldLassos, fit_path
 from fairm_stats.lasso.solver import EXACT
@@ -27,7 +26,6 @@ from fairm_stats.moments.partitions import Each, Partitions, View
 from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import group_rows, row_chunks
 from fairm_stats.numerics.linalg import least_squares
-from fairm_stats.numerics.ratio import ratio_or_zero
 
 USUAL_PASSES = 2
 MAX_PASSES = 5
@@ -70,7 +68,7 @@ class Expansion:
         each = family.linearise(rows.y, with_offset)
         residuals = w * each.score
         curvature = w * each.information
-        bend = curvature * ratio_or_zero(family.mean_bend(each.mean), family.mean_slope(each.mean))
+        bend = curvature * family.relative_bend(each.mean)
         terms = np.array([residuals, bend, bend * eta, bend * eta**2])
         root = table * np.sqrt(curvature)[:, None]
         width = len(point)
@@ -113,7 +111,8 @@ def on_all_rows(lasso: Lasso, pilot: Fit, columns: Ints, parts: Partitions, view
     # The Lasso and, if the data affords it, the maximum of the likelihood share the passes.
     iterates = [_Iterate(start, alpha)]
     if lasso.affords(columns):
-        iterates.append(_Iterate(_maximum_likelihood(lasso, table, start), 0.0))
+        free = np.append(lasso.objective.intercept, np.ones(len(columns), dtype=bool))
+        iterates.append(_Iterate(lasso.maximum_likelihood(columns, start, free), 0.0))
 
     origin = moments.origin(columns, lasso.objective.intercept)
     scale = moments.scaling.scale[columns]
@@ -159,16 +158,6 @@ def _advanced(
     step, error = _safe_step(lasso, table, iterate.point, goal.coef - iterate.point)
     point = goal.coef if error < _TOLERANCE else iterate.point + step
     return _Iterate(point, goal.alpha, error)
-
-
-def _maximum_likelihood(lasso: Lasso, table: Floats, start: Floats) -> Floats:
-    """Return the unpenalised coefficients on the sample."""
-    moments = lasso.moments
-    first = 0 if lasso.objective.intercept else 1
-    eta = table @ start + moments.offset
-    point = start.copy()
-    point[first:] += fit_glm(table[:, first:], moments.y, eta, moments.mass, lasso.family)[0]
-    return point
 
 
 def _cells(env: Ints, fold: Ints) -> Ints:

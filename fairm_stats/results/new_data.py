@@ -8,7 +8,7 @@ from fairm_stats.exceptions import FAIRMWarning, warn
 from fairm_stats.results.record import Record
 from fairm_stats.results.tables import critical_value
 
-_FEW_ENVIRONMENTS = 5
+FEW_ENVIRONMENTS = 5
 
 
 class PredictionResults:
@@ -39,7 +39,7 @@ class PredictionResults:
         self.note = f"The intervals rest on how {known.n_envs:,} training environments differ"
         labelled = own is not None and own.rows > 0
         self.note += f", and on {record.nobs:,} row(s) from this one." if labelled else "."
-        if not labelled and known.n_envs < _FEW_ENVIRONMENTS:
+        if not labelled and known.n_envs < FEW_ENVIRONMENTS:
             self.note += (
                 " So few say little about the next, which may lie well outside them. "
                 "Use adapt() on labelled rows from it."

@@ -16,6 +16,7 @@ from fairm_stats.moments.sample import Sample
 from fairm_stats.report import forest
 from fairm_stats.report.layout import Summary, SummaryTable
 from fairm_stats.results import tables
+from fairm_stats.results.new_data import FEW_ENVIRONMENTS
 from fairm_stats.results.record import Record
 from fairm_stats.results.refits import refits
 from fairm_stats.results.summary import more
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_FEW_ENVIRONMENTS = 5
 _SHOWN = 20  # environments
 _LABELS = {
     "risk": "mean squared error",
@@ -187,7 +187,7 @@ class ValidationResults:
             "The calibration intercept is ideally 0 and the slope 1; a slope below 1 means that "
             "predictions are too extreme. A difference between fits is a plain mean."
         ]
-        if len(self.scores) < _FEW_ENVIRONMENTS:
+        if len(self.scores) < FEW_ENVIRONMENTS:
             notes.append(
                 f"With {len(self.scores)} environments, the intervals rest on very little."
             )
