@@ -15,18 +15,12 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats._version import __version__
-from fairm_stats.diagnostics.cr2 import Geometry
 from fairm_stats.diagnostics.diversity import Diversity
-from fairm_stats.diagnostics.freedom import Freedom
 from fairm_stats.formula import portable, state
-from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.report.layout import Summary, SummaryTable
 from fairm_stats.results.record import Record
+from fairm_stats.results.saved_keys import CLASSES
 from fairm_stats.results.summary import summarise
-from fairm_stats.transfer.adaptation import Adaptation
-from fairm_stats.transfer.baseline import Baseline
-from fairm_stats.transfer.heterogeneity import Heterogeneity
-from fairm_stats.transfer.shift import Benchmarks
 
 _FORMAT = "fairm-stats model"
 _VERSION = 3
@@ -53,15 +47,6 @@ _ADDED_IN_FORMAT: dict[int, dict[str, tuple[str, ...]]] = {
         "fairm": (*_PROXIES, "degrees_of_freedom", "moments_of_unused_terms"),
         "rival": ("degrees_of_freedom", "moments_of_unused_terms"),
     },
-}
-_CLASSES = {
-    "heterogeneity": Heterogeneity,
-    "benchmarks": Benchmarks,
-    "adaptation": Adaptation,
-    "proxy model": ProxyModel,
-    "baseline": Baseline,
-    "freedom": Freedom,
-    "geometry": Geometry,
 }
 
 
@@ -198,12 +183,10 @@ def _encode(value: Any) -> Any:
         return {"diversity": {name: _encode(field) for name, field in asdict(value).items()}}
     if isinstance(value, Summary):
         return {"summary": value.title, "tables": [vars(table) for table in value.tables]}
-    for name, kind in _CLASSES.items():
+    for name, (kind, attributes) in CLASSES.items():
         if isinstance(value, kind):
-            return {
-                "class": name,
-                "fields": {key: _encode(field) for key, field in vars(value).items()},
-            }
+            saved = {key: _encode(getattr(value, held)) for key, held in attributes.items()}
+            return {"class": name, "fields": saved}
     if isinstance(value, np.ndarray):
         return {
             "array": _encode_all(value.ravel()),
@@ -246,8 +229,9 @@ def _decode(value: Any) -> Any:
             return Summary(title, [SummaryTable(**table) for table in tables])
         case {"class": name, "fields": saved}:
             # Format 2 also holds `quantiles`, which nothing reads.
-            wanted = {field.name for field in fields(_CLASSES[name])} & saved.keys()
-            return _CLASSES[name](**{key: _decode(saved[key]) for key in wanted})
+            kind, attributes = CLASSES[name]
+            keys = attributes.keys() & saved.keys()
+            return kind(**{attributes[key]: _decode(saved[key]) for key in keys})
         case {"array": values, "shape": shape, "dtype": dtype}:
             return np.array(_decode(values), dtype).reshape(shape)
         case {"mapping": saved}:

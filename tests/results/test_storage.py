@@ -2,6 +2,7 @@ import json
 import os
 import pickle
 import tracemalloc
+from dataclasses import fields, make_dataclass
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 from fairm_stats import FAIRM, FAIRMResults, cmi, erm, fairm, load, maximin
+from fairm_stats.results import saved_keys, storage
 from tests.helpers import clinics, cube, hospitals, run_python
 
 # Written by past releases. Never write these again: add a folder for a new format.
@@ -297,3 +299,18 @@ def test_saving_takes_no_more_memory_for_more_environments(path):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 2 * peaks[0]
+
+
+@pytest.mark.parametrize("name", saved_keys.CLASSES)
+def test_every_attribute_of_a_saved_class_has_one_key(name):
+    kind, attributes = saved_keys.CLASSES[name]
+    assert sorted(attributes.values()) == sorted(field.name for field in fields(kind))
+
+
+def test_renaming_an_attribute_leaves_the_file_as_it_is(monkeypatch):
+    renamed = make_dataclass("Renamed", ["within", "between"])
+    attributes = {"own": "within", "fitted": "between"}
+    monkeypatch.setitem(saved_keys.CLASSES, "geometry", saved_keys.SavedClass(renamed, attributes))
+    written = {"class": "geometry", "fields": {"own": 1, "fitted": 2}}
+    assert storage._encode(renamed(1, 2)) == written
+    assert storage._decode(written) == renamed(1, 2)

@@ -1,0 +1,117 @@
+"""The keys under which private classes are saved, each with the attribute that it holds.
+
+The keys are the file format, and never change. To rename an attribute, change it on the right.
+A key that an older file lacks leaves the attribute at its default.
+"""
+
+from typing import NamedTuple
+
+from fairm_stats.diagnostics.cr2 import Geometry
+from fairm_stats.diagnostics.freedom import Freedom
+from fairm_stats.proxies.model import ProxyModel
+from fairm_stats.transfer.adaptation import Adaptation
+from fairm_stats.transfer.baseline import Baseline
+from fairm_stats.transfer.heterogeneity import Heterogeneity
+from fairm_stats.transfer.shift import Benchmarks
+
+
+class SavedClass(NamedTuple):
+    """A class, and the attribute behind each of its keys in a file."""
+
+    kind: type
+    attributes: dict[str, str]
+
+
+CLASSES = {
+    "heterogeneity": SavedClass(
+        Heterogeneity,
+        {
+            "columns": "columns",
+            "used": "used",
+            "centre": "centre",
+            "scale": "scale",
+            "direction": "direction",
+            "within": "within",
+            "strength": "strength",
+            "evidence": "evidence",
+            "unit": "unit",
+            "dispersion": "dispersion",
+            "correlation": "correlation",
+            "covariance": "covariance",
+            "quantiles_within": "quantiles_within",
+            "n_envs": "n_envs",
+            "usual_count": "usual_count",
+            "smallest_count": "smallest_count",
+            "prior_share": "prior_share",
+            "median_gap": "median_gap",
+            "extra_df": "extra_df",
+        },
+    ),
+    "benchmarks": SavedClass(
+        Benchmarks,
+        {
+            "columns": "columns",
+            "centre": "centre",
+            "scale": "scale",
+            "kind": "kind",
+            "first": "first",
+            "second": "second",
+            "usual": "usual",
+            "variance": "variance",
+            "df": "df",
+            "per_row": "per_row",
+            "fewest": "fewest",
+            "within_cluster": "within_cluster",
+        },
+    ),
+    "adaptation": SavedClass(
+        Adaptation,
+        {
+            "change": "change",
+            "covariance": "covariance",
+            "dispersion": "dispersion",
+            "mean": "mean",
+            "rows": "rows",
+        },
+    ),
+    "proxy model": SavedClass(
+        ProxyModel,
+        {
+            "proxies": "proxies",
+            "rest": "rest",
+            "beta": "beta",
+            "sigma2": "sigma2",
+            "kappa": "kappa",
+            "noise": "noise",
+            "links": "links",
+            "levels": "levels",
+            "information": "information",
+        },
+    ),
+    "baseline": SavedClass(
+        Baseline,
+        {
+            "intercept": "intercept",
+            "slopes": "slopes",
+            "calibration": "calibration",
+            "model": "model",
+            "centre": "centre",
+            "scale": "scale",
+            "tau2": "tau2",
+            "mean_level": "mean_level",
+            "level_variance": "level_variance",
+            "differences": "differences",
+        },
+    ),
+    "freedom": SavedClass(
+        Freedom,
+        {
+            "df_robust": "df_robust",
+            "df_between": "df_between",
+            "between": "between",
+            "geometry": "geometry",
+            "unseen": "unseen",
+        },
+    ),
+    "geometry": SavedClass(Geometry, {"own": "own", "fitted": "fitted"}),
+}
