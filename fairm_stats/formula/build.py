@@ -15,11 +15,12 @@ from fairm_stats.formula.parse import Formula, read_formula
 from fairm_stats.formula.relearning import raw_columns, relearn
 from fairm_stats.frames.arrays import Exog, attach_endog
 from fairm_stats.frames.environments import env_columns
-from fairm_stats.frames.roles import Roles, read_offsets, role_columns, with_weight
-from fairm_stats.frames.rows import complete_rows, select_rows
+from fairm_stats.frames.roles import Roles, read_offsets, role_columns
+from fairm_stats.frames.rows import select_rows
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.trouble import stray_columns
 from fairm_stats.frames.unlogged import unlogged_offsets
+from fairm_stats.frames.usable import usable_rows
 from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.moments.sample import Sample
 
@@ -103,7 +104,7 @@ def _build(
     exog: Exog | None = None,
 ) -> Design:
     used = columns_used(formula, [*env, *roles.values()])
-    rows, gaps = complete_rows(with_weight(table, roles), used, env)
+    rows, gaps = usable_rows(table, used, roles, env)
     gaps.check(missing)
     learned = learn(
         formula, env, lambda func: [(gaps, func(rows))], family=family, missing=missing, lazy=False

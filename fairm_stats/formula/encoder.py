@@ -25,11 +25,10 @@ from fairm_stats.frames.roles import (
     read_clusters,
     read_offsets,
     read_weights,
-    with_weight,
 )
-from fairm_stats.frames.rows import complete_rows
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.trouble import Ranges
+from fairm_stats.frames.usable import usable_rows
 from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.moments.sample import Sample
 
@@ -162,16 +161,15 @@ class Encoder:
         """
         table = Table(data if self.exog is None else self.exog.frame(data))
         roles, offsets = self._find_roles(table, given, OFFSET_ROLES)
-        incomplete, _ = table.find_missing(self._needed(roles, offsets))
-        rows = table.take(~incomplete) if incomplete.any() else table
+        rows, _ = usable_rows(table, self._needed(roles, offsets), roles)
         self._warn_of_codes(rows)
         X = self.read_design(rows)
         offset = np.zeros(len(table))
-        offset[~incomplete] = sum(self._read_offsets(rows, roles, offsets))
-        if incomplete.any():
+        offset[rows.row_numbers] = sum(self._read_offsets(rows, roles, offsets))
+        if len(rows) < len(table):
             complete = X
             X = np.full((len(table), X.shape[1]), np.nan, order="F")
-            X[~incomplete] = complete
+            X[rows.row_numbers] = complete
         return X, offset, table.index
 
     def labelled(
@@ -224,7 +222,7 @@ class Encoder:
             *self._needed(roles, in_formula),
             *names,
         ]
-        table, gaps = complete_rows(with_weight(table, roles), needed)
+        table, gaps = usable_rows(table, needed, roles)
         gaps.check("drop")
         self._warn_of_codes(table)
         found = Environments.merge(names, [count_environments(table, names)[1]])

@@ -26,9 +26,9 @@ from fairm_stats.formula.misreadings import misreadings
 from fairm_stats.formula.parse import Formula, Source, columns_of
 from fairm_stats.formula.variables import Profile, Variable
 from fairm_stats.frames.environments import EnvironmentCounts, Environments, count_environments
-from fairm_stats.frames.rows import Missingness
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.trouble import Ranges, labelled_numbers, lost_rows
+from fairm_stats.frames.usable import Missingness
 from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.wording import listing
 

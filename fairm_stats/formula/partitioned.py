@@ -13,10 +13,11 @@ from fairm_stats.formula.encoder import Encoder
 from fairm_stats.formula.learning import columns_used, learn
 from fairm_stats.formula.parse import read_formula
 from fairm_stats.frames.environments import Environments, env_columns
-from fairm_stats.frames.roles import Roles, role_columns, with_weight
-from fairm_stats.frames.rows import Missingness, NoRows, complete_rows
+from fairm_stats.frames.roles import Roles, role_columns
+from fairm_stats.frames.rows import NoRows
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.trouble import stray_columns
+from fairm_stats.frames.usable import Missingness, usable_rows
 from fairm_stats.moments.partitions import compute
 from fairm_stats.moments.sample import Sample
 
@@ -162,12 +163,11 @@ def task(func: Callable[..., Any]) -> Any:
 def _usable(
     frame: pd.DataFrame, columns: list[str], env: Sequence[str], roles: Roles
 ) -> tuple[Table, Missingness]:
-    """Return the complete rows of a partition whose weight is not 0."""
+    """Return the usable rows of a partition, in which all weights may be 0."""
     try:
-        table = with_weight(Table(frame), roles)
+        return usable_rows(Table(frame), columns, roles, env)
     except NoRows:
-        table = Table(frame.iloc[:0])
-    return complete_rows(table, columns, env)
+        return usable_rows(Table(frame.iloc[:0]), columns, roles, env)
 
 
 def _scan(

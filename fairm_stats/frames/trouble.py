@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from fairm_stats._typing import Floats
-from fairm_stats.frames.rows import Missingness
 from fairm_stats.frames.table import Table
+from fairm_stats.frames.usable import Missingness
 from fairm_stats.wording import listing
 
 _MUCH = 0.3  # of the rows
