@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fairm_stats import fitting, options
-from fairm_stats._typing import Floats
+from fairm_stats._typing import Floats, Mask
 from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.encoder import Labelled
 from fairm_stats.formula.partitioned import in_memory
@@ -36,7 +36,7 @@ def compare(
     offset: Any = None,
     exposure: Any = None,
 ) -> pd.DataFrame:
-    """Score several fits on the same data.
+    """Score several fits on the same data: on the rows that all of them can predict.
 
     Parameters
     ----------
@@ -88,7 +88,7 @@ def compare(
                 "scores are not comparable. Pass data, to score all with the same weights.",
                 DataWarning,
             )
-    scores |= {name: own[name].score(each, "env") for name, each in rows.items()}
+    etas = {}
     if len(own) < len(fits):
         if rows:
             guide = max(rows, key=lambda name: own[name].encoder.has_offset)
@@ -98,8 +98,14 @@ def compare(
             shared, family = _rows_of_formula(fits[0], responses, data, env, given)
         for name, fit in results.items():
             if name not in own:
-                eta = _linear_predictor(name, fit, data, shared, family)
-                scores[name] = tables.scores(shared, eta, family, "env")
+                etas[name] = _linear_predictor(name, fit, data, shared, family)
+        known = np.isnan([*etas.values()]).sum(axis=0) == 0
+        if not known.all():
+            shared, *narrowed = _in_common([_some(shared, known), *rows.values()])
+            rows = dict(zip(rows, narrowed, strict=True))
+        for name, eta in etas.items():
+            scores[name] = tables.scores(shared, eta[known], family, "env")
+    scores |= {name: own[name].score(each, "env") for name, each in rows.items()}
     return _side_by_side({name: scores[name] for name in results})
 
 
@@ -108,10 +114,37 @@ def _side_by_side(scores: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     for name in others:
         if not scores[name]["n"].equals(scores[first]["n"]):
             raise ValueError(
-                f"{first!r} and {name!r} would be scored on different rows or environments. Drop "
-                "the rows with missing values from data, and pass one env for all."
+                f"{first!r} and {name!r} would be scored on different rows or environments. Pass "
+                "data, and one env for all."
             )
     return _worst_cases(scores)
+
+
+def _in_common(parts: Sequence[Labelled]) -> list[Labelled]:
+    """Keep the rows that all have.
+
+    New rows go by their positions. Training rows go by their labels, if those name the same rows.
+    """
+    keys = [each.index if each.positions is None else pd.Index(each.positions) for each in parts]
+    if all(key.equals(keys[0]) for key in keys) or not all(key.is_unique for key in keys):
+        return list(parts)
+    common = reduce(pd.Index.intersection, keys)
+    if parts[0].positions is None:
+        first, *others = (
+            each.sample.y[key.get_indexer(common)] for each, key in zip(parts, keys, strict=True)
+        )
+        if common.empty or not all(np.array_equal(y, first) for y in others):
+            return list(parts)
+    return [_some(each, key.isin(common)) for each, key in zip(parts, keys, strict=True)]
+
+
+def _some(rows: Labelled, kept: Mask) -> Labelled:
+    if not kept.any():
+        raise ValueError(
+            "No row can be predicted by all the fits, since each lacks a value that one of them "
+            "needs. Compare fewer fits."
+        )
+    return rows.take(kept)
 
 
 def _response_name(fit: Any) -> str | None:
@@ -148,12 +181,13 @@ def _new_rows(
         if len(names) > 1:
             _warn_of_different_weights(names)
         weights = names[0] if len(names) == 1 else np.ones(len(table))
-    return {
-        name: record.rows(
+    rows = [
+        record.rows(
             data, env, "compare", weights=weights, **(offsets if record.encoder.has_offset else {})
         )
-        for name, record in own.items()
-    }
+        for record in own.values()
+    ]
+    return dict(zip(own, _in_common(rows), strict=True))
 
 
 def _own_scores_compare(records: Sequence[Record]) -> bool:
@@ -164,7 +198,8 @@ def _own_scores_compare(records: Sequence[Record]) -> bool:
 
 def _training_rows(own: Mapping[str, Record]) -> dict[str, Labelled]:
     """Return the training rows of each fit, with the same weights."""
-    rows = {name: record.rows(None, None, "compare") for name, record in own.items()}
+    parts = [record.rows(None, None, "compare") for record in own.values()]
+    rows = dict(zip(own, _in_common(parts), strict=True))
     weighted = [each for each in rows.values() if each.sample.weights is not None]
     if not weighted:
         return rows
@@ -209,41 +244,60 @@ def _rows_of_formula(
 
 
 def _linear_predictor(name: str, fit: Any, data: Any, rows: Labelled, family: Family) -> Floats:
-    """Ask another library's fit for its predictions, and put them on the link's scale."""
-    arguments = []
-    options = {}
+    """Ask another library's fit for its predictions, on the link's scale; NaN where it has none."""
     if data is not None:
-        frame = data[1] if isinstance(data, tuple) else as_frame(data)
-        frame = (
-            frame.iloc[rows.positions]
-            if hasattr(frame, "iloc")
-            else np.asarray(frame)[rows.positions]
-        )
-        arguments = [
-            frame[list(fit.feature_names_in_)] if hasattr(fit, "feature_names_in_") else frame
-        ]
-        model = getattr(fit, "model", None)
-        if any(np.any(getattr(model, role, None)) for role in ("offset", "exposure")):
-            if rows.sample.offset is None:
-                raise ValueError(
-                    f"{name!r} has an offset or exposure. Include a fit by this package that has "
-                    "the same, or compare it with other libraries' fits only and pass offset=."
-                )
-            options["offset"] = rows.sample.offset
-    elif not hasattr(fit, "fittedvalues"):
-        raise ValueError(f"{name!r} does not hold its training rows. Pass data.")
-    if family.is_binary and hasattr(fit, "predict_proba"):
-        mean = np.asarray(fit.predict_proba(*arguments))[:, 1]
+        mean = _on_new_rows(name, fit, data, rows, family)
+    elif hasattr(fit, "fittedvalues"):
+        mean = _mean(fit, family)
+        labels = getattr(fit.fittedvalues, "index", None)
+        if len(mean) != len(rows.index) and labels is not None and labels.is_unique:
+            mean = pd.Series(mean, labels).reindex(rows.index).to_numpy()
     else:
-        mean = np.asarray(fit.predict(*arguments, **options), dtype=float).ravel()
-    if len(mean) != len(rows.index) or not np.isfinite(mean).all():
+        raise ValueError(f"{name!r} does not hold its training rows. Pass data.")
+    if len(mean) != len(rows.index) or np.isinf(mean).any():
         raise ValueError(
-            f"{name!r} would be scored on different rows. Pass data, without the rows that have "
-            "missing values."
+            f"{name!r} would be scored on different rows, as it gives no finite number for each. "
+            "Pass data, without the rows that it cannot predict."
         )
     if not family.is_linear:  # a prediction of exactly 0 or 1 has no finite link
         mean = np.clip(mean, _EDGE, 1 - _EDGE if family.is_binary else None)
     return family.link(mean)
+
+
+def _on_new_rows(name: str, fit: Any, data: Any, rows: Labelled, family: Family) -> Floats:
+    """Give another library's fit the rows; if it refuses their gaps, the complete ones."""
+    frame = data[1] if isinstance(data, tuple) else as_frame(data)
+    if hasattr(frame, "iloc"):
+        frame = frame.iloc[rows.positions].reset_index(drop=True)
+    else:
+        frame = np.asarray(frame)[rows.positions]
+    if hasattr(fit, "feature_names_in_"):
+        frame = frame[list(fit.feature_names_in_)]
+    options = {}
+    model = getattr(fit, "model", None)
+    if any(np.any(getattr(model, role, None)) for role in ("offset", "exposure")):
+        if rows.sample.offset is None:
+            raise ValueError(
+                f"{name!r} has an offset or exposure. Include a fit by this package that has "
+                "the same, or compare it with other libraries' fits only and pass offset=."
+            )
+        options["offset"] = rows.sample.offset
+    try:
+        return _mean(fit, family, frame, **options)
+    except ValueError:
+        complete = pd.DataFrame(frame).notna().all(axis=1).to_numpy()
+        if complete.all() or not complete.any():
+            raise
+    mean = np.full(len(frame), np.nan)
+    options = {role: values[complete] for role, values in options.items()}
+    mean[complete] = _mean(fit, family, frame[complete], **options)
+    return mean
+
+
+def _mean(fit: Any, family: Family, *arguments: Any, **options: Any) -> Floats:
+    if family.is_binary and hasattr(fit, "predict_proba"):
+        return np.asarray(fit.predict_proba(*arguments))[:, 1]
+    return np.asarray(fit.predict(*arguments, **options), dtype=float).ravel()
 
 
 def cross_validate(

@@ -102,7 +102,9 @@ def test_compare_refuses_what_is_not_comparable():
     data = clinics()
     fits = {"a": erm("y ~ a", data, "e"), "b": erm("y ~ b", data, "e")}
     with pytest.raises(ValueError, match="'a' and 'b' would be scored on different rows"):
-        compare(fits, data.assign(b=data.b.where(data.index > 0)))
+        compare(fits | {"b": erm("y ~ b", clinics(300), "e")})
+    with pytest.raises(ValueError, match="No row can be predicted by all"):
+        compare(fits, data.assign(a=data.a.where(data.index < 9), b=data.b.where(data.index > 9)))
     with pytest.raises(ValueError, match="different responses, 'y' and 'c'"):
         compare({"a": fits["a"], "c": erm("c ~ a", data, "e")})
     for wrong in (list(fits.values()), {}, {"a": fits["a"].params}):

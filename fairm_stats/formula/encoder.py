@@ -5,16 +5,17 @@ It stands in for patsy's DesignInfo, which cannot be pickled and drops incomplet
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fairm_stats._typing import Floats, Ints
+from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.exceptions import DataWarning, warn
-from fairm_stats.formula.coding import Block, fill_matrix
+from fairm_stats.formula.coding import Block
+from fairm_stats.formula.matrix import Wanted, design_matrix
 from fairm_stats.formula.parse import columns_of
 from fairm_stats.formula.variables import Variable
 from fairm_stats.frames.arrays import Exog, attach_endog
@@ -101,6 +102,19 @@ class Labelled:
     positions: Ints | None = None  # among all the rows given
     names_environments: bool = True  # or else their one label is a stand-in
 
+    def take(self, kept: Mask) -> Labelled:
+        """Keep some rows, and count the others as missing."""
+        if kept.all():
+            return self
+        return replace(
+            self,
+            sample=self.sample.take(kept),
+            env_labels=tuple(self.env_labels[e] for e in np.unique(self.sample.env[kept])),
+            index=self.index[kept],
+            n_missing=self.n_missing + int((~kept).sum()),
+            positions=None if self.positions is None else self.positions[kept],
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Encoder:
@@ -127,6 +141,8 @@ class Encoder:
         None if it came as an array.
     coded : tuple of str
         The columns that seemed to hold a code for missing.
+    wanted : Wanted or None
+        What is read of new rows, if not everything. It is not saved; see `reading`.
     """
 
     layout: Layout = field(repr=False)
@@ -139,6 +155,16 @@ class Encoder:
     offsets: tuple[Variable, ...] = ()
     roles: Mapping[str, str | None] = field(default_factory=dict)
     coded: tuple[str, ...] = ()
+    wanted: Wanted | None = field(default=None, repr=False)
+
+    def reading(self, needed: Ints, optional: Collection[int] = ()) -> Encoder:
+        """Return an encoder that reads only the terms of some design columns; the others are 0.
+
+        An `optional` term is NaN where it cannot be read, and costs no row.
+        """
+        terms = np.array(self.layout.terms)
+        marked = (np.isin(terms, terms[list(columns)]) for columns in (needed, optional))
+        return replace(self, wanted=Wanted.of(self.variables, self.blocks, *marked))
 
     def transform(self, data: Any, **given: Any) -> tuple[Floats, Floats, pd.Index]:
         """Compute the design columns of new data.
@@ -153,18 +179,19 @@ class Encoder:
         Returns
         -------
         X : ndarray of shape (n, p)
-            A row for each row of `data`; all NaN where anything is missing.
+            A row for each row of `data`; all NaN where anything needed is missing.
         offset : ndarray of shape (n,)
-            0 if there is none.
+            0 if there is none; NaN in those rows too.
         index : pandas.Index
             The labels of the rows.
         """
         table = Table(data if self.exog is None else self.exog.frame(data))
         roles, offsets = self._find_roles(table, given, OFFSET_ROLES)
+        self._attach_absent(table)
         rows, _ = usable_rows(table, self._needed(roles, offsets), roles)
         self._warn_of_codes(rows)
         X = self.read_design(rows)
-        offset = np.zeros(len(table))
+        offset = np.full(len(table), np.nan)
         offset[rows.row_numbers] = sum(self._read_offsets(rows, roles, offsets))
         if len(rows) < len(table):
             complete = X
@@ -217,6 +244,7 @@ class Encoder:
             wanted.append("cluster")
         roles, in_formula = self._find_roles(table, given, wanted)
         in_formula = in_formula if offsets else ()
+        self._attach_absent(table)
         needed = [
             *columns_of([response.source] if outcomes else []),
             *self._needed(roles, in_formula),
@@ -253,7 +281,11 @@ class Encoder:
     def _warn_of_codes(self, table: Table) -> None:
         """Warn of codes for missing in new data, but for the columns that had them in training."""
         if len(table) >= _FEWEST_FOR_CODES:
-            names = columns_of(v.source for v in self.variables if v.levels is None)
+            names = columns_of(
+                v.source
+                for v in (*self._needed_variables, *self._optional_variables)
+                if v.levels is None
+            )
             for name, note in Ranges.of(table, names).missing_codes().items():
                 if name not in self.coded:
                     warn(note, DataWarning)
@@ -279,11 +311,32 @@ class Encoder:
         return columns_of([self.response.source])
 
     def columns_needed(self, table: Table, given: Mapping[str, Any]) -> list[str]:
-        """List the columns behind the predictors and the roles that are keys of `given`."""
-        return self._needed(*self._find_roles(table, given, list(given)))
+        """List the columns to read, for the predictors and the roles that are keys of `given`."""
+        optional = columns_of(v.source for v in self._optional_variables)
+        needed = self._needed(*self._find_roles(table, given, list(given)))
+        return [*needed, *filter(table.in_frame, optional)]
+
+    @property
+    def _needed_variables(self) -> Sequence[Variable]:
+        return self.variables if self.wanted is None else self._variables_at(self.wanted.needed)
+
+    @property
+    def _optional_variables(self) -> Sequence[Variable]:
+        return () if self.wanted is None else self._variables_at(self.wanted.optional)
+
+    def _variables_at(self, positions: Iterable[int]) -> list[Variable]:
+        return [self.variables[position] for position in sorted(positions)]
 
     def _needed(self, roles: Roles, offsets: Sequence[Variable]) -> list[str]:
-        return columns_of([*(v.source for v in (*self.variables, *offsets)), *roles.values()])
+        sources = (v.source for v in (*self._needed_variables, *offsets))
+        return columns_of([*sources, *roles.values()])
+
+    def _attach_absent(self, table: Table) -> None:
+        """Give `table` an empty column for each optional one that it lacks."""
+        needed = set(self._needed({}, self.offsets))
+        for name in columns_of(v.source for v in self._optional_variables):
+            if not table.has(name) and name not in needed:
+                table.attach(pd.Series(np.full(len(table), np.nan)), name)
 
     def _read_offsets(
         self, table: Table, roles: Roles, offsets: Sequence[Variable]
@@ -291,8 +344,9 @@ class Encoder:
         return [v.read_response(table) for v in offsets] + read_offsets(table, roles)
 
     def read_design(self, table: Table) -> Floats:
-        """Compute the design columns of complete rows."""
-        return fill_matrix(table, self.variables, self.blocks, len(self.layout.columns))
+        """Compute the design columns that are wanted."""
+        width = len(self.layout.columns)
+        return design_matrix(table, self.variables, self.blocks, width, self.wanted)
 
     def sample(
         self, table: Table, environments: Environments, roles: Roles, training: bool = True
@@ -307,7 +361,7 @@ class Encoder:
         indicators = np.empty((len(y), 0), order="F")
         if training:
             width = len(self.layout.indicator_names)
-            indicators = fill_matrix(table, self.variables, self.indicator_blocks, width)
+            indicators = design_matrix(table, self.variables, self.indicator_blocks, width)
         offsets = self._read_offsets(table, roles, self.offsets)
         return Sample(
             X=self.read_design(table),

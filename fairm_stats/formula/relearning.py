@@ -4,7 +4,6 @@ The columns keep their names and number. Factor levels, the response and the off
 were learned from all rows.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress, count
@@ -14,9 +13,10 @@ import pandas as pd
 
 from fairm_stats._typing import Floats, Mask
 from fairm_stats.exceptions import DataWarning, warn
-from fairm_stats.formula.coding import Block, fill_matrix
+from fairm_stats.formula.coding import Block
 from fairm_stats.formula.encoder import Encoder
 from fairm_stats.formula.expression import Expression
+from fairm_stats.formula.matrix import block_widths, design_matrix
 from fairm_stats.formula.parse import columns_of
 from fairm_stats.formula.variables import Variable
 from fairm_stats.frames.table import Table
@@ -87,16 +87,9 @@ def _refilled(
     stateful = _have_state(variables, blocks)
     if not any(stateful):
         return matrix
-    columns = np.repeat(stateful, [_width(variables, block) for block in blocks])
+    columns = np.repeat(stateful, block_widths(variables, blocks))
     matrix = matrix.copy(order="F")
-    matrix[:, columns] = fill_matrix(
+    matrix[:, columns] = design_matrix(
         table, variables, list(compress(blocks, stateful)), int(columns.sum())
     )
     return matrix
-
-
-def _width(variables: Sequence[Variable], block: Block) -> int:
-    return math.prod(
-        variables[i].width if contrast is None else variables[i].contrasts[contrast].shape[1]
-        for i, contrast in block
-    )

@@ -6,6 +6,7 @@ patsy fails on pandas' nullable types, and makes dummies of dates and of numbers
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ import patsy
 
 from fairm_stats._typing import Floats
 from fairm_stats.formula.expression import Result
-from fairm_stats.formula.parse import Source
+from fairm_stats.formula.parse import Source, columns_of
 from fairm_stats.formula.r_functions import FactorLevels, Reference
 from fairm_stats.frames import levels
 from fairm_stats.frames.limits import MAX_LEVELS
@@ -79,6 +80,42 @@ class Variable:
                 "training. Make it give the same columns for any rows."
             )
         return numbers
+
+    def read_with_gaps(self, table: Table, *, optional: bool = False) -> Floats:
+        """Read the rows that have its columns. The others get NaN, or the code `levels.UNKNOWN`.
+
+        So does whatever cannot be read of an `optional` variable.
+        """
+        rows = table.having(columns_of([self.source]))
+        if rows is table and not optional:
+            return self.read(table)
+        values: Floats = np.full(len(table.frame), levels.UNKNOWN)
+        if self.levels is None:
+            values = np.full((len(table.frame), self.width), np.nan)
+        if len(rows) and optional:
+            with suppress(ValueError):
+                values[rows.row_numbers] = self._read_where_possible(rows)
+        elif len(rows):
+            values[rows.row_numbers] = self.read(rows)
+        return values[table.row_numbers]
+
+    def _read_where_possible(self, table: Table) -> Floats:
+        """Take an unseen level or an infinity for a gap, so that it spoils no other row."""
+        values = evaluate(self.source, table).values
+        if self.levels is not None:
+            return levels.encode(values, self.levels, self.name, strict=False)
+        if not is_numeric(values):
+            return self.read(table)
+        numbers = np.asarray(values, dtype=float).reshape(len(table), self.width)
+        return np.where(np.isfinite(numbers), numbers, np.nan)
+
+    def coded(self, values: Floats, contrast: int | None) -> Floats:
+        """Turn what was read into columns: a factor's by one of its contrasts."""
+        if contrast is None:
+            return values
+        columns = self.contrasts[contrast][values]
+        columns[values == levels.UNKNOWN] = np.nan
+        return columns
 
     def read_response(self, table: Table) -> Floats:
         """Return a new vector of the numbers or, for two classes, of 0 and 1."""

@@ -20,6 +20,7 @@ from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.frames.values import TRUTH_VALUES
 from fairm_stats.wording import listing
 
+UNKNOWN = -1  # the code of a gap, or of a label that is taken for one
 # Terminal colour codes, spaces, and control and zero-width characters.
 _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\s\x00-\x1f\u200b-\u200f\ufeff]")
 
@@ -73,18 +74,18 @@ def ordered(parts: Sequence[DistinctValues]) -> list[Any]:
         return sorted(values, key=lambda value: (str(value), type(value).__name__))
 
 
-def encode(values: pd.Series, levels: Sequence[Any], name: str) -> Ints:
-    """Return each value's position among `levels`."""
+def encode(values: pd.Series, levels: Sequence[Any], name: str, *, strict: bool = True) -> Ints:
+    """Return each value's position among `levels`. Any other is an error if `strict`."""
     codes, distinct = factorize(values, name)
     positions = {level: position for position, level in enumerate(levels)}
     labels = [_as_in_training(plain(value), positions) for value in distinct]
     unseen = [label for label in labels if label not in positions]
-    if unseen:
+    if unseen and strict:
         raise ValueError(
             f"{name!r} has the unseen level(s) {listing(unseen)}; the model knows "
             f"{listing(levels)}. Recode those rows, or set them to NaN."
         )
-    return np.array([positions[label] for label in labels], dtype=np.intp)[codes]
+    return np.array([positions.get(label, UNKNOWN) for label in labels], dtype=np.intp)[codes]
 
 
 def _as_in_training(label: Any, known: Collection[Any]) -> Any:

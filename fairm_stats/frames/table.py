@@ -78,6 +78,7 @@ class Table:
         self._attached: dict[str, pd.Series] = {}
         self._looked_up: dict[str, pd.Series] = {}  # views of the frame, which are slow to make
         self._rows: Ints | slice = slice(None)
+        self._complete = frozenset[str]()  # the columns that are known to have no gap in these rows
 
     def __len__(self) -> int:
         return len(self.frame if isinstance(self._rows, slice) else self._rows)
@@ -142,30 +143,38 @@ class Table:
         column = self._raw(name)
         return tidy(pd.Series(column.array[self._rows], dtype=column.dtype, copy=True))
 
-    def find_missing(self, names: Sequence[str]) -> tuple[Mask, Counter[str]]:
-        """Find the rows that lack a value in these columns, and count the gaps per column."""
+    def gaps(self, names: Sequence[str]) -> tuple[list[str], Mask]:
+        """Return those of some columns that lack a value, and a mask of their gaps, row by row."""
         self.require(names)
-        incomplete = np.zeros(len(self), dtype=bool)
-        counts: Counter[str] = Counter()
-        native = [name for name in names if name in self._native]
+        unknown = [name for name in dict.fromkeys(names) if name not in self._complete]
+        found: dict[str, Mask] = {}
+        native = [name for name in unknown if name in self._native]
         for part, block in self._blocks(native):
-            gaps = np.isnan(block)
-            if gaps.any():
-                incomplete |= gaps.any(axis=1)
-                counts.update(dict(zip(native[part], gaps.sum(axis=0).tolist(), strict=True)))
-        for name in names:
+            if (gaps := np.isnan(block)).any():
+                found |= dict(zip(native[part], gaps.T, strict=True))
+        for name in unknown:
             if name not in self._native:
-                gaps = self.column(name).isna().to_numpy()
-                incomplete |= gaps
-                counts[name] = int(gaps.sum())
-        return incomplete, +counts
+                found[name] = self.column(name).isna().to_numpy()
+        found = {name: gaps for name, gaps in found.items() if gaps.any()}
+        if unknown:
+            self._complete |= set(unknown).difference(found)
+        return list(found), np.array([*found.values()], dtype=bool).reshape(len(found), len(self)).T
+
+    def having(self, names: Sequence[str]) -> Table:
+        """Narrow the view to the rows that have a value in each of these columns."""
+        incomplete, gaps = self.gaps(names)
+        if not incomplete:
+            return self
+        view = self.take(np.flatnonzero(~gaps.any(axis=1)))
+        view._complete |= set(incomplete)
+        return view
 
     def extremes(self, names: Sequence[str]) -> Floats:
         """Return the least and the greatest value of each column; NaN where it is not numeric."""
         found = np.full((2, len(names)), np.nan)
         native = np.flatnonzero([name in self._native for name in names])
         for part, block in self._blocks([names[j] for j in native.tolist()]):
-            found[:, native[part]] = block.min(axis=0), block.max(axis=0)
+            found[:, native[part]] = np.fmin.reduce(block), np.fmax.reduce(block)
         for j, name in enumerate(names):
             if name not in self._native and self.dtype(name).kind in "iuf":
                 found[:, j] = self.column(name).agg(["min", "max"])
@@ -176,11 +185,11 @@ class Table:
         return self._raw(name).dtype
 
     def copy_into(self, out: Floats, targets: Sequence[int], names: Sequence[str]) -> None:
-        """Write native columns into the columns `targets` of `out`."""
+        """Write native columns into the columns `targets` of `out`; gaps are NaN."""
         for part, block in self._blocks(names):
-            if not np.isfinite(block).all():
+            if np.isinf(block).any():
                 for name, column in zip(names[part], block.T, strict=True):
-                    check_finite(column, name)
+                    check_finite(column[~np.isnan(column)], name)
             out[:, _as_slice(targets[part])] = block
 
     def _blocks(self, names: Sequence[str]) -> Iterator[tuple[slice, Floats]]:

@@ -92,12 +92,14 @@ class Ranges:
 
     @classmethod
     def of(cls, table: Table, names: Sequence[str]) -> Ranges:
-        """Look at some complete rows. Only a column whose extreme is such a code is read again."""
+        """Look at some rows. Only a column whose extreme is such a code is read again."""
         names = list(names)
         low, high = table.extremes(names)
         codes = Counter[tuple[int, float]]()
         for j in np.flatnonzero(np.isin(low, _CODES) | np.isin(high, _CODES)).tolist():
-            values, counts = np.unique(table.column(names[j]).to_numpy(float), return_counts=True)
+            values, counts = np.unique(
+                table.column(names[j]).dropna().to_numpy(float), return_counts=True
+            )
             plain = np.flatnonzero(~np.isin(values, _CODES))
             low[j], high[j] = values[plain].min(initial=np.inf), values[plain].max(initial=-np.inf)
             outside = (values < low[j]) | (values > high[j])

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from fairm_stats.frames.levels import plain
@@ -61,15 +62,16 @@ def usable_rows(
 ) -> tuple[Table, Missingness]:
     """Keep the rows whose weight is not 0, and that have a value in each of these columns."""
     table = with_weight(table, roles)
-    incomplete, by_column = table.find_missing(names)
+    columns, cells = table.gaps(names)
+    incomplete = cells.any(axis=1)
+    by_column = Counter(dict(zip(columns, cells.sum(axis=0).tolist(), strict=True)))
     n_missing = int(incomplete.sum())
     gaps = Missingness(len(table) - n_missing, n_missing, by_column, Counter())
     if n_missing and env:
-        lost = table.take(incomplete)
-        lost = lost.take(~lost.find_missing(env)[0])
+        lost = table.take(np.flatnonzero(incomplete)).having(env)
         labels = pd.DataFrame({i: lost.column(name) for i, name in enumerate(env)})
         for name, _ in by_column.most_common(_MAX_TRACED):
             for key, count in labels[lost.column(name).isna()].value_counts(sort=False).items():
                 if count:
                     gaps.by_environment[tuple(map(plain, key)), name] += count
-    return (table.take(~incomplete) if n_missing else table), gaps
+    return table.having(names), gaps

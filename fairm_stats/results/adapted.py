@@ -11,6 +11,7 @@ from fairm_stats.formula.encoder import Labelled
 from fairm_stats.results.adapted_summary import Update, adapted_summary
 from fairm_stats.results.base import Predictor
 from fairm_stats.results.record import Record
+from fairm_stats.results.site_rows import SiteRows
 from fairm_stats.results.unlabeled import without_outcomes
 from fairm_stats.transfer.adaptation import Adaptation, adapt
 from fairm_stats.transfer.heterogeneity import Heterogeneity
@@ -47,15 +48,16 @@ class _Start(NamedTuple):
     doubt: Floats
 
 
-def adapted_record(record: Record, rows: Labelled | None, unlabeled: Labelled | None) -> Record:
+def adapted_record(record: Record, site: SiteRows) -> Record:
     """Update a fit on the unlabelled rows of one environment, on its labelled rows, or on both."""
+    rows = site.labelled
+    unlabeled = site.unlabeled
     _check_one_environment(record, rows, unlabeled)
     found = None if unlabeled is None else without_outcomes(record, unlabeled.sample)
     start = _start(record, found)
     known = start.known
     if rows is None:
-        assert unlabeled is not None
-        own = _without_labels(start, unlabeled)
+        own = _without_labels(start)
         covariance = start.doubt @ start.doubt.T
     else:
         eta = rows.sample.linear_predictor(start.params[0], start.params[1:])
@@ -63,7 +65,8 @@ def adapted_record(record: Record, rows: Labelled | None, unlabeled: Labelled | 
         covariance = own.covariance
 
     encoder = replace(record.encoder, layout=replace(record.layout, intercept=True))
-    changes = _changes(record, start, own.change, covariance, encoder.layout.parameters)
+    changes = _changes(record, site, start, own.change, covariance)
+    changes.index = pd.Index(encoder.layout.parameters)
 
     moments = record.moments_by_environment
     if record.old_format is None:
@@ -87,26 +90,30 @@ def adapted_record(record: Record, rows: Labelled | None, unlabeled: Labelled | 
         saved=saved,
     )
     saved["training_scores"] = None if rows is None else new.score(rows, record.layout.env_name)
-    update = Update(record, rows, unlabeled, found, known, own, changes)
+    update = Update(record, rows, unlabeled, site.lacking, found, known, own, changes)
     saved["short_summary"] = adapted_summary(update, full=False)
     saved["full_summary"] = adapted_summary(update, full=True)
     return new
 
 
 def _changes(
-    record: Record, start: _Start, change: Floats, covariance: Floats, names: list[str]
+    record: Record, site: SiteRows, start: _Start, change: Floats, covariance: Floats
 ) -> pd.DataFrame:
     """Put a change from `start`, and its covariance, onto the data's own scale."""
     to_data = start.known.to_data()
     places = np.append(0, 1 + start.known.columns)
     before = np.append(*record.rule)
     after = start.params.copy()
+    # A column that the rows lack was held at its centre, so it belongs to the intercept.
+    after[0] += after[1 + site.lacking] @ site.centres
+    after[1 + site.lacking] = 0
+    to_data[:, np.isin(places, 1 + site.lacking)] = 0
     after[places] += to_data @ change
     errors = np.zeros(len(after))
     variances = np.einsum("ij,ij->i", to_data @ covariance, to_data)
     errors[places] = np.sqrt(np.maximum(variances, 0))  # rounding can leave one just below
     columns = {"before": before, "after": after, "change": after - before, "std_err": errors}
-    return pd.DataFrame(columns, names)
+    return pd.DataFrame(columns)
 
 
 def _check_one_environment(
@@ -138,14 +145,13 @@ def _start(record: Record, found: Corrected | None) -> _Start:
     return _Start(found.params, known, doubt)
 
 
-def _without_labels(start: _Start, unlabeled: Labelled) -> Adaptation:
+def _without_labels(start: _Start) -> Adaptation:
     """Return the prior: all that is unknown of any new environment, and the doubt of the links."""
     known = start.known
-    sample = unlabeled.sample
     return Adaptation(
         change=np.zeros(len(start.doubt)),
         covariance=known.covariance_in_a_new_environment() + start.doubt @ start.doubt.T,
         dispersion=known.dispersion,
-        mean=np.average(known.table(sample.X), axis=0, weights=sample.row_weights),
+        mean=np.eye(len(start.doubt))[0],
         rows=0.0,
     )

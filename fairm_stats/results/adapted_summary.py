@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from fairm_stats._typing import Ints
 from fairm_stats.formula.encoder import Labelled
 from fairm_stats.report.layout import Summary, SummaryTable
 from fairm_stats.results.links_here import describe_links
 from fairm_stats.results.record import Record
+from fairm_stats.results.site_rows import why_not_adapted
 from fairm_stats.results.summary import more
 from fairm_stats.transfer.adaptation import Adaptation
 from fairm_stats.transfer.heterogeneity import Heterogeneity
@@ -22,11 +24,12 @@ _CHANGE = ["change", "std err", "sure of sign"]
 
 
 class Update(NamedTuple):
-    """The `original` fit, the two kinds of rows, what each gave, and the table of `changes`."""
+    """The `original` fit, the rows and the columns that they lack, and what they gave."""
 
     original: Record
     rows: Labelled | None
     unlabeled: Labelled | None
+    lacking: Ints
     corrected: Corrected | None
     known: Heterogeneity
     own: Adaptation
@@ -36,6 +39,8 @@ class Update(NamedTuple):
 def adapted_summary(update: Update, full: bool) -> Summary:
     """Say what the rows showed, and what changed."""
     opening = [["Fit:", _kind(update)]]
+    if len(update.lacking):
+        opening.append(["Lacking:", why_not_adapted(update.original, update.lacking)])
     tables = []
     if update.corrected is not None:
         lines, links = describe_links(update.original, update.corrected, full)
@@ -123,7 +128,8 @@ def _level_and_strength(update: Update) -> list[tuple[float, float]]:
 
 def _free_slopes(update: Update) -> pd.DataFrame:
     """Return the slopes that could change, with the change over its error as ``z``."""
-    slopes = update.changes.iloc[1 + update.known.columns]
+    columns = update.known.columns
+    slopes = update.changes.iloc[1 + columns[~np.isin(columns, update.lacking)]]
     if update.rows is None:
         slopes = slopes[slopes["change"] != 0]
     return slopes.assign(z=(slopes["change"] / slopes["std_err"]).abs())

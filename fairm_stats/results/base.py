@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Collection
 from copy import deepcopy
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -68,8 +69,8 @@ class Predictor:
         Parameters
         ----------
         exog : DataFrame, dict of arrays or Dask DataFrame, optional
-            The predictors; for a model fitted on arrays, an array too. By default, the training
-            rows.
+            The predictors in use; for a model fitted on arrays, an array too. By default, the
+            training rows.
         which : {"mean", "linear"}, default "mean"
             The response's scale, or the link's.
         offset, exposure : str, array or float, optional
@@ -79,22 +80,23 @@ class Predictor:
         Returns
         -------
         Series
-            With the index of `exog`, and NaN where a predictor is missing. Lazy for a Dask frame.
+            With the index of `exog`, and NaN where a predictor in use is missing. Lazy for a
+            Dask frame.
         """
         if which not in ("mean", "linear"):
             raise ValueError(f"which must be 'mean' or 'linear', not {which!r}.")
         record = self._record
         rule = partial(_apply, *record.rule, record.family if which == "mean" else GAUSSIAN)
         if is_dask_frame(exog):
-            return lazy.predict(record.encoder, exog, rule, offset=offset, exposure=exposure)
+            return lazy.predict(record.reader(), exog, rule, offset=offset, exposure=exposure)
         X, shift, index = self._new_rows(exog, "predict() without data", offset, exposure)
         return pd.Series(rule(X, shift), index)
 
     def _new_rows(
-        self, exog: Any, purpose: str, offset: Any, exposure: Any
+        self, exog: Any, purpose: str, offset: Any, exposure: Any, optional: Collection[int] = ()
     ) -> tuple[Floats, Any, pd.Index]:
         if exog is not None:
-            return self._record.encoder.transform(exog, offset=offset, exposure=exposure)
+            return self._record.reader(optional).transform(exog, offset=offset, exposure=exposure)
         if offset is not None or exposure is not None:
             raise ValueError("offset and exposure belong to new rows. Pass those too.")
         design = self._record.design(purpose)
@@ -127,9 +129,9 @@ class Predictor:
         FAIRMWarning
             If the intervals rest on fewer than five environments.
         """
-        return PredictionResults(
-            self._record, *self._new_rows(exog, "get_prediction() without data", offset, exposure)
-        )
+        may_vary = self._record.differences_among_environments.columns
+        rows = self._new_rows(exog, "get_prediction() without data", offset, exposure, may_vary)
+        return PredictionResults(self._record, *rows)
 
     def check_shift(self, exog: Any) -> pd.DataFrame:
         """Say whether new predictors differ by more than the training environments would predict.
@@ -152,7 +154,7 @@ class Predictor:
         """
         record = self._record
         known = record.moments_by_environment
-        rows = record.encoder.labelled(exog, grouped=False, outcomes=False, offsets=False)
+        rows = record.reader().labelled(exog, grouped=False, outcomes=False, offsets=False)
         return shift_table(record.layout, known, rows, record.selected)
 
     def evaluate(
@@ -196,7 +198,7 @@ class Predictor:
         record = self._record
         name = self._group_name(env)
         if is_dask_frame(data):
-            rows = lazy.evaluate(record.encoder, record.rule, data, env, **given)
+            rows = lazy.evaluate(record.reader(), record.rule, data, env, **given)
             return pd.DataFrame(rows.values(), pd.Index(list(rows), name=name))
         return record.score(record.rows(data, env, "evaluate", **given), name)
 

@@ -14,8 +14,9 @@ from fairm_stats.results import storage
 from fairm_stats.results.adapted import AdaptedResults, adapted_record
 from fairm_stats.results.base import Predictor
 from fairm_stats.results.record import Record
+from fairm_stats.results.site_rows import read_site
 from fairm_stats.results.tables import coefficients
-from fairm_stats.results.unlabeled import check_unlabeled, read_unlabeled
+from fairm_stats.results.unlabeled import check_unlabeled
 from fairm_stats.results.validation import ValidationResults, validate
 from fairm_stats.wording import listing
 
@@ -236,6 +237,11 @@ class Results(Predictor):
         -------
         AdaptedResults
             The updated rule.
+
+        Warns
+        -----
+        DataWarning
+            If the rows lack a column that the fit does not use. That one is not adapted.
         """
         record = self._record
         if rows is None and unlabeled is None:
@@ -245,17 +251,13 @@ class Results(Predictor):
         if record.old_format == 1:
             raise record.needs_refit("differences among environments")
         given = {"weights": weights, "offset": offset, "exposure": exposure, "cluster": cluster}
-        if rows is not None:
-            rows = record.rows(rows, None, "adapt", grouped=False, **given)
-            if unlabeled is not None and np.ndim(offset) and record.family.is_binary:
-                raise ValueError(
-                    "Both rows and unlabeled need the offset, so it cannot be one array. Put it "
-                    "in a column of each, and pass that column's name."
-                )
-            given = {role: value for role, value in given.items() if np.ndim(value) == 0}
-        if unlabeled is not None:
-            unlabeled = read_unlabeled(record, unlabeled, given)
-        return AdaptedResults(adapted_record(record, rows, unlabeled))
+        both = rows is not None and unlabeled is not None
+        if both and np.ndim(offset) and record.family.is_binary:
+            raise ValueError(
+                "Both rows and unlabeled need the offset, so it cannot be one array. Put it "
+                "in a column of each, and pass that column's name."
+            )
+        return AdaptedResults(adapted_record(record, read_site(record, rows, unlabeled, given)))
 
     def remove_data(self) -> None:
         """Drop the training rows. What remains is what `save` would write."""

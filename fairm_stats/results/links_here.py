@@ -86,8 +86,8 @@ def _in_words(names: Floats, response: str, links: Links, verdicts: _Verdicts) -
         )
     if not links.varies.all():
         sentences.append(
-            f"No weight goes to {listed(~links.varies)}: what is constant in these rows says too "
-            "little of its link."
+            f"No weight goes to {listed(~links.varies)}: what is constant or lacking in these rows "
+            "says too little of its link."
         )
     return " ".join(sentences)
 

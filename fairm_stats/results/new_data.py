@@ -29,10 +29,10 @@ class PredictionResults:
         self._known = known
         self._own = own
         self._family = record.family
-        self._eta = level + X @ slopes + offset
-        table = known.table(X)
+        self._eta = level + np.where(slopes == 0, 0, X) @ slopes + offset
         covariance = known.covariance_in_a_new_environment() if own is None else own.covariance
-        self._error = np.sqrt(np.einsum("ij,ij->i", table @ covariance, table))
+        self._error = np.sqrt(_variances(known.table(X), covariance))
+        self._error[np.isnan(self._eta)] = np.nan
         mean = record.family.mean(self._eta)
         self.predicted_mean = pd.Series(mean, index)
         self.se_mean = pd.Series(self._error * record.family.mean_slope(mean), index)
@@ -99,3 +99,10 @@ class PredictionResults:
                 name == "obs", alpha
             ).T
         return pd.DataFrame(columns, self.predicted_mean.index)
+
+
+def _variances(table: Floats, covariance: Floats) -> Floats:
+    """Return z' V z for each row z. A gap in z stands for a value of mean 0 and variance 1."""
+    gaps = np.isnan(table)
+    table = np.where(gaps, 0, table)
+    return np.einsum("ij,ij->i", table @ covariance, table) + gaps @ covariance.diagonal()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
 from typing import Any
@@ -133,14 +133,20 @@ class Record:
         """Return the training rows, or say why `purpose` cannot have them."""
         return in_memory(self.training.design if self.training else None, purpose)
 
-    def rows(self, data: Any, env: Any, purpose: str, **more: Any) -> Labelled:
+    def reader(self, optional: Collection[int] = ()) -> Encoder:
+        """Return the encoder for new rows: of the terms in use, and of some `optional` columns."""
+        return self.encoder.reading(np.flatnonzero(self.rule[1]), optional)
+
+    def rows(
+        self, data: Any, env: Any, purpose: str, optional: Collection[int] = (), **more: Any
+    ) -> Labelled:
         """Read labelled rows; without `data`, return those of the training."""
         if is_dask_frame(data):
             raise TypeError(
                 f"{purpose} needs data in memory. Pass data.sample(frac=...).compute()."
             )
         if data is not None:
-            return self.encoder.labelled(data, env, **more)
+            return self.reader(optional).labelled(data, env, **more)
         for name, value in {"env": env, **more}.items():
             if value is not None:
                 raise ValueError(f"{name} describes the rows in data. Pass data too.")

@@ -25,7 +25,9 @@ def check_unlabeled(record: Record) -> None:
         raise record.needs_refit("model that adapting without outcomes needs")
 
 
-def read_unlabeled(record: Record, data: Any, given: dict[str, Any]) -> Labelled:
+def read_unlabeled(
+    record: Record, data: Any, optional: list[int], given: dict[str, Any]
+) -> Labelled:
     """Read the predictors, and an offset only if a probability depends on it."""
     if isinstance(data, bool | tuple):
         raise TypeError(
@@ -33,7 +35,9 @@ def read_unlabeled(record: Record, data: Any, given: dict[str, Any]) -> Labelled
             f"{type(data).__name__}."
         )
     offsets = record.family.is_binary
-    return record.rows(data, None, "adapt", grouped=False, outcomes=False, offsets=offsets, **given)
+    return record.rows(
+        data, None, "adapt", optional, grouped=False, outcomes=False, offsets=offsets, **given
+    )
 
 
 def without_outcomes(record: Record, sample: Sample) -> Corrected | None:

@@ -21,8 +21,8 @@ _ROWS_FOR_COUNT_SLOPES = 500  # a slope that a few rows suggest can multiply an 
 class Adaptation:
     """The posterior of a new environment's departure, on `Heterogeneity.table`.
 
-    `mean` holds the means of that table in the new rows, and `rows` the effective number of those
-    that have outcomes.
+    `mean` holds the means of that table in the new rows that have outcomes, and `rows` their
+    effective number.
     """
 
     change: Floats

@@ -29,7 +29,7 @@ def with_levels():
 
 def correction(res, rows, **of_rows):
     record = record_of(res)
-    sample = record.rows(rows, None, "", grouped=False).sample
+    sample = record.encoder.labelled(rows, grouped=False).sample
     return without_outcomes(record, replace(sample, **of_rows))
 
 

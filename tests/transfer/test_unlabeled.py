@@ -49,7 +49,7 @@ def res():
 def link_here(res, rows):
     """Return the link and its error, in the data's own units."""
     record = record_of(res)
-    links = without_outcomes(record, record.rows(rows, None, "", grouped=False).sample).links
+    links = without_outcomes(record, record.encoder.labelled(rows, grouped=False).sample).links
     unit = record.baseline.scale[0] / record.baseline.scale[-1]
     return unit * links.mean[0], unit * np.sqrt(links.variance[0])
 
@@ -303,7 +303,7 @@ def test_refusals(res):
     for error, match, options in [
         (ValueError, "one environment", {"unlabeled": rows.assign(e=rows.index % 2)}),
         (ValueError, "one environment", {"rows": rows.assign(e=7), "unlabeled": rows.assign(e=8)}),
-        (ValueError, "'s'", {"unlabeled": rows.drop(columns="s")}),
+        (ValueError, "no column", {"unlabeled": rows[["s"]]}),
         (ValueError, "no rows", {"unlabeled": rows[:0]}),
         (TypeError, "predictors", {"unlabeled": True}),
         (TypeError, "unlabeled=", {}),
