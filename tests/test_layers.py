@@ -7,10 +7,10 @@ from tests.helpers import ROOT
 
 LAYERS = [
     {"_typing", "_version", "exceptions", "progress", "wording", "memory"},
-    *({part} for part in ("numerics", "moments", "lasso", "screen", "proxies", "methods")),
+    *({part} for part in ("numerics", "moments", "gaps", "lasso", "screen", "proxies", "methods")),
     {"diagnostics"},
     *({part} for part in ("transfer", "frames", "formula", "sources", "report", "results")),
-    {"model", "options", "fitting"},
+    {"model", "options", "fitting", "choosing", "imputing"},
     {"api", "sklearn", "comparison", "datasets", "__init__"},
 ]
 HEIGHT = {part: height for height, parts in enumerate(LAYERS) for part in parts}

@@ -27,6 +27,10 @@ class Sample:
         What stands for the response in the moments, if not `y` itself.
     copies : ndarray or None
         If the rows were drawn from more, how many each stands for. `weights` include that factor.
+    gaps : ndarray of bool, or None
+        Once gaps have been filled, where they were in `predictors`. Until then they are NaN.
+    lift : ndarray or None
+        What the doubt about those adds to the linear predictor; see `Fill.lift`.
     """
 
     X: Floats
@@ -38,6 +42,13 @@ class Sample:
     cluster: Ints | None = None
     screened: Floats | None = None
     copies: Floats | None = None
+    gaps: Mask | None = None
+    lift: Floats | None = None
+
+    @property
+    def predictors(self) -> Floats:
+        """The design columns and then the indicators, as one table."""
+        return np.hstack([self.X, self.indicators]) if self.indicators.shape[1] else self.X
 
     @property
     def blocks(self) -> list[Floats]:
@@ -68,10 +79,18 @@ class Sample:
         """Move the offset into the response, as a linear model may."""
         return self if self.offset is None else replace(self, y=self.y - self.offset, offset=None)
 
+    def lifted(self) -> "Sample":
+        """Move any lift into the offset, which is what it is to a fit."""
+        if self.lift is None:
+            return self
+        offset = self.lift if self.offset is None else self.offset + self.lift
+        return replace(self, offset=offset, lift=None)
+
     def linear_predictor(self, level: float, slopes: Floats) -> Floats:
         """Apply an intercept and the slopes of the design columns, and add the offset."""
         eta = level + self.X @ slopes[: self.X.shape[1]]
-        return eta if self.offset is None else eta + self.offset
+        offset = self.lifted().offset
+        return eta if offset is None else eta + offset
 
     def effective(self, by_env: bool) -> "Sample":
         """Scale the weights to sum to Kish's sum(w)**2 / sum(w**2), overall or by environment."""
