@@ -83,8 +83,9 @@ def fairm(
         The penalty in ``loss + alpha * |b|_1`` on columns of unit variance, where the loss is half
         the mean deviance. With "cv", "auto" and "strict" also
         cross-validate how far to undo the shrinkage of a linear fit on an invariant set.
-    missing : {"drop", "raise"}, default "drop"
-        What to do with a row that lacks a value.
+    missing : {"drop", "impute", "raise"}, default "drop"
+        What to do with a row that lacks a value. "impute" fills each gap in a predictor from the
+        row's other predictors, here and in prediction.
     subset : array, optional
         The rows to use, as in ``data.loc[subset]``.
     rng : int or numpy.random.Generator, default 0

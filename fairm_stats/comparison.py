@@ -321,9 +321,9 @@ def cross_validate(
 ) -> pd.DataFrame:
     """Leave out each environment in turn, fit on the others, and score on the one left out.
 
-    Spline knots and the like are learned without the environment left out; factor levels come from
-    all rows. A spurious column whose link has the same sign in every environment at hand scores
-    well here.
+    Spline knots, scales and any fill are learned without the environment left out; factor levels
+    come from all rows. A spurious column whose link has the same sign in every environment at hand
+    scores well here.
 
     Parameters
     ----------
@@ -361,7 +361,8 @@ def cross_validate(
         design, refit, list(dict.fromkeys(chosen.values())), len(labels), progress
     ):
         for name, method in chosen.items():
-            etas[name][out] = held_out.linear_predictor(*fits[method].rule)
+            fit = fits[method]
+            etas[name][out] = fit.completed(held_out).linear_predictor(*fit.rule)
     rows = Labelled(design.sample, labels, design.index, 0)
     scores = {
         name: tables.scores(rows, eta, FAMILIES[layout.family], layout.env_name)

@@ -42,7 +42,7 @@ class FAIRM:
     Attributes
     ----------
     nobs : int
-        The number of complete rows.
+        The number of rows used.
 
     See Also
     --------
@@ -154,7 +154,7 @@ class FAIRM:
 
     @property
     def exog(self) -> Floats:
-        """A copy of the design matrix, whose columns are `exog_names`."""
+        """A copy of the design matrix, whose columns are `exog_names`; gaps are NaN."""
         X = in_memory(self._design, "exog").sample.X
         return np.column_stack([np.ones((len(X), int(self._layout.intercept))), X])
 

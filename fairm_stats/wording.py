@@ -42,3 +42,8 @@ def fixed(value: float, decimals: int) -> str:
 def p_value(value: float) -> str:
     """Write a p-value as a journal would."""
     return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
+
+
+def each_of(names: Collection[str]) -> str:
+    """Name one thing or several, as the subject of a verb in the singular."""
+    return f"Each of {listing(names)}" if len(names) > 1 else listing(names)

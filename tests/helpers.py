@@ -54,6 +54,20 @@ def hospitals(family="gaussian", k=6, n=600, *, links=(0.2, 1.4), seed=0):
     return pd.DataFrame(X, columns=[*"abcd"]).assign(s=s, y=y, e=e)
 
 
+def correlated(family="gaussian", k=6, n=200, *, seed=0):
+    """Return k sites that are alike, with correlated a, b, c and d of slopes 0.8, -0.6, 0.5, 0."""
+    rng = np.random.default_rng(seed)
+    X = rng.multivariate_normal(np.zeros(4), 0.5 + 0.5 * np.eye(4), k * n)
+    y = respond(family, X @ [0.8, -0.6, 0.5, 0], rng)
+    return pd.DataFrame(X, columns=[*"abcd"]).assign(y=y, e=np.repeat(np.arange(k), n))
+
+
+def punctured(data, share, seed=0):
+    """Remove a share of the cells of all columns but y and e."""
+    gaps = np.random.default_rng([seed, 1]).random(data.shape) < share
+    return data.mask(gaps & ~data.columns.isin(["y", "e"]))
+
+
 def cube(x):
     return x**3
 

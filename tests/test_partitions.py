@@ -7,10 +7,11 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
-from fairm_stats import FAIRM, cmi, cross_validate, erm, fairm, load, maximin
+from fairm_stats import FAIRM, DataWarning, cmi, cross_validate, erm, fairm, load, maximin
 from fairm_stats.moments import partitions
 from fairm_stats.moments.folds import folds_by_position
-from tests.helpers import clinics
+from fairm_stats.results.base import record_of
+from tests.helpers import clinics, correlated, hospitals, punctured
 
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")
@@ -221,3 +222,48 @@ def test_a_flag_with_gaps_means_the_same_in_dask_and_in_memory(data, term):
     for res in fits:
         assert_allclose(res.predict(frames[0]), expected)
         assert_allclose(res.predict(frames[1]).compute(), expected)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+@pytest.mark.usefixtures("same_folds")
+def test_gaps_are_filled_as_in_memory_in_one_more_pass(family, tmp_path):
+    whole = hospitals(family).assign(g=np.resize(["u", "v", "w"], 3600))
+    data = punctured(whole, 0.1)
+    data.loc[:1199, ["a", "g"]] = np.nan  # all of the first partition
+    options = {"family": family, "missing": "impute", "proxies": ["s"], "alpha": 0.01}
+    formula, log = "y ~ center(a) + b + c + g + s + is.na(d)", tmp_path / "log"
+    fairm(formula, logged(whole, 3, log), "e", **options)
+    passes = len(log.read_text()) / 3
+    lazy = fairm(formula, logged(data, 3, log), "e", **options)
+    assert len(log.read_text()) / 3 == passes + 1
+
+    eager = fairm(formula, data, "e", **options)
+    assert_allclose(lazy.params, eager.params, atol=1e-4)
+    assert_frame_equal(lazy.gaps, eager.gaps)
+    assert_allclose(lazy.evaluate()["risk"], eager.evaluate()["risk"], rtol=1e-3)
+    assert_frame_equal(lazy.check_shift(data), eager.check_shift(data), atol=1e-3)
+    new = dd.from_pandas(data, npartitions=3)
+    assert_allclose(lazy.predict(new).compute(), lazy.predict(data))
+    assert_allclose(lazy.evaluate(new)["risk"], lazy.evaluate(data)["risk"])
+    with pytest.warns(DataWarning, match="'b' is in use, but is not a column"):
+        predicted = lazy.predict(new.drop(columns="b"))
+    assert_allclose(predicted.compute(), lazy.predict(data.assign(b=np.nan)))
+
+
+def test_the_sample_for_a_fill_has_every_environment_and_column(monkeypatch):
+    monkeypatch.setattr(partitions, "_SAMPLE_CELLS", 4000)
+    data = punctured(correlated(n=3000), 0.2)[:15_005]
+    data["rare"] = pd.Series({77: 100.0, 9000: 102.0})
+    options = {"missing": "impute", "alpha": 0}
+    lazy = erm("y ~ .", dd.from_pandas(data, npartitions=3), "e", **options)
+    assert_allclose(lazy.params[[*"abcd"]], [0.8, -0.6, 0.5, 0], atol=0.08)
+    assert record_of(lazy).fill.mean[-1] == pytest.approx(101, abs=1)
+
+
+def test_a_term_that_only_all_rows_leave_out_fills_no_new_row(monkeypatch):
+    monkeypatch.setattr(partitions, "_SAMPLE_CELLS", 100)
+    data = correlated(n=3000).assign(d=lambda d: d.d + 0.03 * d.e)
+    data["a"] = data.a.mask(data.index % 5 == 0)
+    with pytest.warns(DataWarning, match="leaves out 'd', which a sample of the rows did not"):
+        res = fairm("y ~ .", dd.from_pandas(data, 3), "e", method="strict", missing="impute")
+    assert_series_equal(res.predict(data.assign(d=9.0)), res.predict(data))

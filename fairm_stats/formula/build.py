@@ -10,24 +10,26 @@ import pandas as pd
 from fairm_stats._typing import Mask
 from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.encoder import Encoder
-from fairm_stats.formula.learning import columns_used, learn
+from fairm_stats.formula.learning import learn
 from fairm_stats.formula.parse import Formula, read_formula
 from fairm_stats.formula.relearning import raw_columns, relearn
 from fairm_stats.frames.arrays import Exog, attach_endog
 from fairm_stats.frames.environments import env_columns
+from fairm_stats.frames.gaps import Gaps
 from fairm_stats.frames.roles import Roles, read_offsets, role_columns
 from fairm_stats.frames.rows import select_rows
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.trouble import stray_columns
 from fairm_stats.frames.unlogged import unlogged_offsets
 from fairm_stats.frames.usable import usable_rows
+from fairm_stats.gaps.fill import Fill
 from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.moments.sample import Sample
 
 
 @dataclass(frozen=True)
 class Design:
-    """The complete rows of a training set, with their labels and the encoder that made them.
+    """The usable rows of a training set, with their labels and the encoder that made them.
 
     No array shares memory with the caller's data. `raw` holds the columns from which `split` learns
     stateful transforms again, if the predictors have any.
@@ -39,16 +41,37 @@ class Design:
     encoder: Encoder
     notes: tuple[str, ...] = ()  # signs of trouble in the data
     raw: pd.DataFrame | None = field(default=None, repr=False)
+    gaps: Gaps | None = field(default=None, repr=False)
+    _unfilled: Sample | None = field(default=None, repr=False)
 
     @property
     def sizes(self) -> Any:
         """The number of rows in each environment."""
         return np.bincount(self.sample.env)
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some design column waits to be filled."""
+        return self.encoder.imputes and bool(np.isnan(self.sample.X).any())
+
+    def filled(self, fill: Fill) -> "Design":
+        """Fill the gaps."""
+        encoder = replace(self.encoder, fill=fill)
+        sample = fill.completed(self.unfilled)
+        return replace(self, sample=sample, encoder=encoder, _unfilled=self.unfilled)
+
+    @property
+    def unfilled(self) -> Sample:
+        """The rows with NaN for their gaps."""
+        return self._unfilled or self.sample
+
     def split(self, out: Mask) -> tuple["Design", Sample]:
-        """Return a design learned without the rows `out`, and those rows in its columns."""
-        encoder = self.encoder
-        sample = self.sample
+        """Return a design learned without the rows `out`, and those rows in its columns.
+
+        Both have their gaps back, since the fill has seen all rows.
+        """
+        encoder = replace(self.encoder, fill=None)
+        sample = self.unfilled
         if self.raw is not None:
             encoder, sample = relearn(encoder, sample, self.raw, ~out)
         labels = tuple(encoder.layout.env_labels[e] for e in np.unique(sample.env[~out]))
@@ -103,8 +126,7 @@ def _build(
     missing: str,
     exog: Exog | None = None,
 ) -> Design:
-    used = columns_used(formula, [*env, *roles.values()])
-    rows, gaps = usable_rows(table, used, roles, env)
+    rows, gaps = usable_rows(table, formula.needs([*env, *roles.values()], missing), roles, env)
     gaps.check(missing)
     learned = learn(
         formula, env, lambda func: [(gaps, func(rows))], family=family, missing=missing, lazy=False
@@ -123,7 +145,8 @@ def _build(
     notes = learned.notes
     if FAMILIES[family].is_multiplicative:
         notes += _check_offsets(encoder, sample, rows, roles)
-    return Design(sample, rows.index, gaps.n_missing, encoder, notes, raw_columns(encoder, rows))
+    raw = raw_columns(encoder, rows)
+    return Design(sample, rows.index, gaps.n_missing, encoder, notes, raw, learned.gaps)
 
 
 def _check_offsets(encoder: Encoder, sample: Sample, rows: Table, roles: Roles) -> tuple[str, ...]:
@@ -132,6 +155,8 @@ def _check_offsets(encoder: Encoder, sample: Sample, rows: Table, roles: Roles) 
     if "offset" in roles:
         name = encoder.roles["offset"] or "offset="
         (parts[name],) = read_offsets(rows, {"offset": roles["offset"]})
+    if parts and encoder.imputes:
+        sample = replace(sample, X=Fill.learn(sample.X, sample.row_weights).filled(sample.X))
     notes = tuple(unlogged_offsets(sample, parts))
     for note in notes:
         warn(note, DataWarning)

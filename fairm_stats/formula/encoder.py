@@ -16,10 +16,11 @@ from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.coding import Block
 from fairm_stats.formula.matrix import Wanted, design_matrix
-from fairm_stats.formula.parse import columns_of
+from fairm_stats.formula.parse import Source, columns_of, needs_of
 from fairm_stats.formula.variables import Variable
 from fairm_stats.frames.arrays import Exog, attach_endog
 from fairm_stats.frames.environments import Environments, count_environments
+from fairm_stats.frames.gaps import Gaps
 from fairm_stats.frames.matching import OFFSET_ROLES, match_environments, match_roles
 from fairm_stats.frames.roles import (
     Roles,
@@ -29,9 +30,11 @@ from fairm_stats.frames.roles import (
 )
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.trouble import Ranges
-from fairm_stats.frames.usable import usable_rows
+from fairm_stats.frames.usable import Needs, usable_rows
+from fairm_stats.gaps.fill import Fill
 from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.moments.sample import Sample
+from fairm_stats.wording import each_of
 
 _FEWEST_FOR_CODES = 20  # rows
 
@@ -93,7 +96,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Labelled:
-    """The complete rows of a test set; their `env` holds positions in `env_labels`."""
+    """The usable rows of a test set; their `env` holds positions in `env_labels`."""
 
     sample: Sample
     env_labels: tuple[Any, ...]
@@ -101,6 +104,7 @@ class Labelled:
     n_missing: int
     positions: Ints | None = None  # among all the rows given
     names_environments: bool = True  # or else their one label is a stand-in
+    gaps: Gaps | None = None  # if they were asked for
 
     def take(self, kept: Mask) -> Labelled:
         """Keep some rows, and count the others as missing."""
@@ -141,8 +145,12 @@ class Encoder:
         None if it came as an array.
     coded : tuple of str
         The columns that seemed to hold a code for missing.
+    imputes : bool
+        Whether a row may lack predictors.
+    fill : Fill or None
+        What fills them. Like the next, it is not saved with the encoder; see `reading`.
     wanted : Wanted or None
-        What is read of new rows, if not everything. It is not saved; see `reading`.
+        What is read of new rows, if not everything.
     """
 
     layout: Layout = field(repr=False)
@@ -155,16 +163,22 @@ class Encoder:
     offsets: tuple[Variable, ...] = ()
     roles: Mapping[str, str | None] = field(default_factory=dict)
     coded: tuple[str, ...] = ()
+    imputes: bool = False
+    fill: Fill | None = field(default=None, repr=False)
     wanted: Wanted | None = field(default=None, repr=False)
 
-    def reading(self, needed: Ints, optional: Collection[int] = ()) -> Encoder:
+    def reading(
+        self, needed: Ints, optional: Collection[int] = (), fill: Fill | None = None
+    ) -> Encoder:
         """Return an encoder that reads only the terms of some design columns; the others are 0.
 
-        An `optional` term is NaN where it cannot be read, and costs no row.
+        An `optional` term is a gap where it cannot be read, and costs no row. So are the sources
+        of a `fill`.
         """
         terms = np.array(self.layout.terms)
+        optional = [*optional, *(() if fill is None else fill.sources)]
         marked = (np.isin(terms, terms[list(columns)]) for columns in (needed, optional))
-        return replace(self, wanted=Wanted.of(self.variables, self.blocks, *marked))
+        return replace(self, fill=fill, wanted=Wanted.of(self.variables, self.blocks, *marked))
 
     def transform(self, data: Any, **given: Any) -> tuple[Floats, Floats, pd.Index]:
         """Compute the design columns of new data.
@@ -179,7 +193,8 @@ class Encoder:
         Returns
         -------
         X : ndarray of shape (n, p)
-            A row for each row of `data`; all NaN where anything needed is missing.
+            A row for each row of `data`; all NaN where it lacks something that it needs. Other
+            gaps are NaN too, and are not filled here.
         offset : ndarray of shape (n,)
             0 if there is none; NaN in those rows too.
         index : pandas.Index
@@ -188,7 +203,7 @@ class Encoder:
         table = Table(data if self.exog is None else self.exog.frame(data))
         roles, offsets = self._find_roles(table, given, OFFSET_ROLES)
         self._attach_absent(table)
-        rows, _ = usable_rows(table, self._needed(roles, offsets), roles)
+        rows, _ = usable_rows(table, self._needs(roles, offsets), roles)
         self._warn_of_codes(rows)
         X = self.read_design(rows)
         offset = np.full(len(table), np.nan)
@@ -207,9 +222,10 @@ class Encoder:
         grouped: bool = True,
         outcomes: bool = True,
         offsets: bool = True,
+        with_gaps: bool = False,
         **given: Any,
     ) -> Labelled:
-        """Read the complete rows of a test set, in whichever environments it has.
+        """Read the usable rows of a test set, in whichever environments it has.
 
         Parameters
         ----------
@@ -223,6 +239,8 @@ class Encoder:
             all taken to be from it.
         outcomes, offsets : bool, default True
             Whether they need the response, and any offset. What they do not need is not read.
+        with_gaps : bool, default False
+            Keep the rows that lack predictors, in any model, and count their gaps.
         **given
             Any of the roles, in place of the columns that training read.
         """
@@ -245,12 +263,9 @@ class Encoder:
         roles, in_formula = self._find_roles(table, given, wanted)
         in_formula = in_formula if offsets else ()
         self._attach_absent(table)
-        needed = [
-            *columns_of([response.source] if outcomes else []),
-            *self._needed(roles, in_formula),
-            *names,
-        ]
-        table, gaps = usable_rows(table, needed, roles)
+        essential = [response.source, *names] if outcomes else names
+        needs = self._needs(roles, in_formula, essential, with_gaps)
+        table, gaps = usable_rows(table, needs, roles, names if with_gaps else ())
         gaps.check("drop")
         self._warn_of_codes(table)
         found = Environments.merge(names, [count_environments(table, names)[1]])
@@ -261,14 +276,19 @@ class Encoder:
         else:
             sample = self._sample_without_outcomes(table, found, roles, in_formula)
         named = env is not None or set(names) <= set(self.env_columns or ())
-        return Labelled(sample, found.labels, table.index, gaps.n_missing, table.row_numbers, named)
+        shares = None
+        if with_gaps:
+            shares = Gaps.of(gaps, found, np.bincount(sample.env), needs.predictors)
+        return Labelled(
+            sample, found.labels, table.index, gaps.n_missing, table.row_numbers, named, shares
+        )
 
     def _sample_without_outcomes(
         self, table: Table, environments: Environments, roles: Roles, offsets: Sequence[Variable]
     ) -> Sample:
         X = self.read_design(table)
         parts = self._read_offsets(table, roles, offsets)
-        return Sample(
+        sample = Sample(
             X=X,
             indicators=X[:, :0],
             y=np.full(len(X), np.nan),
@@ -277,6 +297,7 @@ class Encoder:
             offset=np.sum(parts, axis=0) if parts else None,
             cluster=read_clusters(table, roles),
         )
+        return sample if self.fill is None else self.fill.completed(sample)
 
     def _warn_of_codes(self, table: Table) -> None:
         """Warn of codes for missing in new data, but for the columns that had them in training."""
@@ -310,11 +331,16 @@ class Encoder:
         """The columns that the response is made from."""
         return columns_of([self.response.source])
 
+    def columns_behind(self, term: int) -> list[str]:
+        """List the columns of the data that a term is made from."""
+        reader = self.reading(np.flatnonzero(np.equal(self.layout.terms, term)))
+        return columns_of(variable.source for variable in reader._needed_variables)
+
     def columns_needed(self, table: Table, given: Mapping[str, Any]) -> list[str]:
         """List the columns to read, for the predictors and the roles that are keys of `given`."""
         optional = columns_of(v.source for v in self._optional_variables)
-        needed = self._needed(*self._find_roles(table, given, list(given)))
-        return [*needed, *filter(table.in_frame, optional)]
+        needs = self._needs(*self._find_roles(table, given, list(given)))
+        return [*needs.columns, *filter(table.in_frame, optional)]
 
     @property
     def _needed_variables(self) -> Sequence[Variable]:
@@ -327,15 +353,38 @@ class Encoder:
     def _variables_at(self, positions: Iterable[int]) -> list[Variable]:
         return [self.variables[position] for position in sorted(positions)]
 
-    def _needed(self, roles: Roles, offsets: Sequence[Variable]) -> list[str]:
-        sources = (v.source for v in (*self._needed_variables, *offsets))
-        return columns_of([*sources, *roles.values()])
+    def _needs(
+        self,
+        roles: Roles,
+        offsets: Sequence[Variable],
+        essential: Sequence[Source] = (),
+        with_gaps: bool = False,
+    ) -> Needs:
+        return needs_of(
+            [*essential, *(v.source for v in offsets), *roles.values()],
+            [v.source for v in self._needed_variables],
+            keep_gaps=with_gaps or self.imputes,
+        )
+
+    def absent_in_use(self, table: Table) -> list[str]:
+        """Warn of the columns in use that new data lacks, if they count as missing; list them."""
+        needs = self._needs({}, self.offsets)
+        absent = [name for name in needs.predictors if not table.has(name)]
+        if not self.imputes or not absent or not needs.may_lack.issuperset(absent):
+            return []
+        warn(
+            f"{each_of(absent)} is in use, but is not a column of the new data, so it counts as "
+            "missing in every row. If that is meant, add it as a column of NaN.",
+            DataWarning,
+        )
+        return absent
 
     def _attach_absent(self, table: Table) -> None:
-        """Give `table` an empty column for each optional one that it lacks."""
-        needed = set(self._needed({}, self.offsets))
-        for name in columns_of(v.source for v in self._optional_variables):
-            if not table.has(name) and name not in needed:
+        """Give `table` an empty column for each absent one that counts as missing."""
+        needed = set(self._needs({}, self.offsets).columns)
+        optional = columns_of(v.source for v in self._optional_variables)
+        for name in (*self.absent_in_use(table), *(n for n in optional if n not in needed)):
+            if not table.has(name):
                 table.attach(pd.Series(np.full(len(table), np.nan)), name)
 
     def _read_offsets(
@@ -351,7 +400,7 @@ class Encoder:
     def sample(
         self, table: Table, environments: Environments, roles: Roles, training: bool = True
     ) -> Sample:
-        """Read complete rows. Only those for training get indicators."""
+        """Read usable rows. Only those for training get indicators."""
         y = self.response.read_response(table)
         if objection := FAMILIES[self.layout.family].objection(y):
             raise ValueError(
@@ -363,7 +412,7 @@ class Encoder:
             width = len(self.layout.indicator_names)
             indicators = design_matrix(table, self.variables, self.indicator_blocks, width)
         offsets = self._read_offsets(table, roles, self.offsets)
-        return Sample(
+        sample = Sample(
             X=self.read_design(table),
             indicators=indicators,
             y=y,
@@ -372,3 +421,4 @@ class Encoder:
             offset=np.sum(offsets, axis=0) if offsets else None,
             cluster=read_clusters(table, roles),
         )
+        return sample if self.fill is None else self.fill.completed(sample)

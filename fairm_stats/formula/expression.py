@@ -63,6 +63,8 @@ class Expression:
 
     Attributes
     ----------
+    columns, required : tuple of str
+        The columns that it reads, and those that a row must have: all but any tested by ``is.na``.
     regrouped : bool
         Whether the current reading groups an ``&`` or ``|`` otherwise than Python does.
     """
@@ -91,6 +93,7 @@ class Expression:
         self._calls = resolver.calls
         self.code = code
         self.columns = tuple(resolver.columns)
+        self.required = tuple(name for name in self.columns if name not in resolver.may_be_missing)
         self.names = resolver.names
         self.states: list[State] = list(states or [{} for _ in self._calls])
 
@@ -106,13 +109,17 @@ class Expression:
         return [number for number, call in enumerate(self._calls) if call[2] == depth]
 
     def summarise(self, number: int, table: Table) -> Any:
-        """Reduce some rows to what a stateful call learns from."""
+        """Reduce some rows to what a stateful call learns from; None if none has its columns."""
+        if not len(table := table.having(self.required)):
+            return None
         transform, node, _ = self._calls[number]
         call = ast.Call(ast.Name("__summarise__", ast.Load()), node.args, node.keywords)
         return self._run(self._compile(call), table, __summarise__=transform.summarise)
 
     def learn(self, number: int, summaries: Sequence[Any]) -> None:
-        """Fix the state of a stateful call."""
+        """Fix the state of a stateful call. Without any row it has none, and is never computed."""
+        if not (summaries := [summary for summary in summaries if summary is not None]):
+            return
         with self._explained({}):
             self.states[number] = self._calls[number][0].learn(summaries)
 

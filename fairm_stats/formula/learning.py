@@ -1,13 +1,13 @@
 """Learn an encoder from data that may come in several parts.
 
-The data is seen only through a ``scan``, which runs a function on the complete rows of each
+The data is seen only through a ``scan``, which runs a function on the usable rows of each
 part and returns the results. There is one scan for each level of nesting of stateful
 transforms, and one more for everything else.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import count
@@ -26,8 +26,9 @@ from fairm_stats.formula.misreadings import misreadings
 from fairm_stats.formula.parse import Formula, Source, columns_of
 from fairm_stats.formula.variables import Profile, Variable
 from fairm_stats.frames.environments import EnvironmentCounts, Environments, count_environments
+from fairm_stats.frames.gaps import Gaps
 from fairm_stats.frames.table import Table
-from fairm_stats.frames.trouble import Ranges, labelled_numbers, lost_rows
+from fairm_stats.frames.trouble import Ranges, empty_columns, labelled_numbers, lost_rows
 from fairm_stats.frames.usable import Missingness
 from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.wording import listing
@@ -47,23 +48,19 @@ class Learned:
     counts: Ints
     n_missing: int
     notes: tuple[str, ...]
+    gaps: Gaps
 
 
 @dataclass(frozen=True)
 class _Survey:
     """What one part shows of the response, the predictors and the environments."""
 
-    response: Profile
+    response: Profile | None
     extremes: tuple[float, ...]
-    predictors: list[Profile]
+    predictors: list[Profile | None]
     env_counts: EnvironmentCounts
     ranges: Ranges
     notes: list[str]
-
-
-def columns_used(formula: Formula, others: Iterable[str]) -> list[str]:
-    """List the columns in which a row must have values."""
-    return columns_of([formula.response, *formula.predictors, *formula.offsets, *others])
 
 
 def learn(
@@ -82,7 +79,8 @@ def learn(
         environments.check_trainable(gaps.n_complete)
     except ValueError as error:
         raise (ValueError(" ".join([*lost, "As it is,", str(error)])) if lost else error) from None
-    profiles = list(zip(*([s.response, *s.predictors] for s in surveys), strict=True))
+    by_source = zip(*([s.response, *s.predictors] for s in surveys), strict=True)
+    profiles = [[profile for profile in seen if profile is not None] for seen in by_source]
     notes = [*formula.notes, *lost, *_check_sources([formula.response, *sources], profiles, lazy)]
     notes += [note for survey in surveys for note in survey.notes]
     response = variables.learn_response(formula.response, profiles[0], binary=binary)
@@ -91,7 +89,7 @@ def learn(
         raise variables.constant_response(response.name, extremes.pop())
 
     predictors = [
-        variables.learn_predictor(source, seen, gaps.n_complete)
+        variables.learn_predictor(source, seen)
         for source, seen in zip(sources, profiles[1:], strict=True)
     ]
     contrasts = {i: profiles[i + 1][0].contrast for i, v in enumerate(predictors) if v.levels}
@@ -106,15 +104,19 @@ def learn(
                 for name, note in codes.items()
                 if name not in columns_of([variable.source])
             }
-    notes = list(dict.fromkeys([*notes, *list(codes.values())[:_MAX_NOTES]]))
+    counts = np.array(
+        [
+            [0 if part is None else part.env_counts.counts.get(key, 0) for key in environments.keys]
+            for _, part in parts
+        ]
+    )
+    shares = Gaps.of(gaps, environments, counts.sum(axis=0), columns_of(sources))
+    notes += [*empty_columns(shares.never_observed), *list(codes.values())[:_MAX_NOTES]]
+    notes = list(dict.fromkeys(notes))
     for note in notes:
         warn(note, DataWarning)
-    encoder = replace(encoder, coded=tuple(codes))
-    counts = [
-        [0 if survey is None else survey.env_counts.counts.get(key, 0) for key in environments.keys]
-        for _, survey in parts
-    ]
-    return Learned(encoder, environments, np.array(counts), gaps.n_missing, tuple(notes))
+    encoder = replace(encoder, coded=tuple(codes), imputes=missing == "impute")
+    return Learned(encoder, environments, counts, gaps.n_missing, tuple(notes), shares)
 
 
 def _gather(
@@ -146,7 +148,7 @@ def _survey(formula: Formula, env: Sequence[str], binary: bool, table: Table) ->
     sources = formula.predictors
     profile = variables.profile_of(response, table, as_labels=binary)
     extremes: tuple[float, ...] = ()
-    if not binary and profile.width == 1:
+    if not binary and profile is not None and profile.width == 1:
         y = Variable(variables.label(response), response).read(table)
         extremes = float(y.min()), float(y.max())
     predictors = [variables.profile_of(source, table) for source in sources]

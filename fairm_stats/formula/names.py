@@ -73,6 +73,16 @@ def _is_from_r(function: Any) -> bool:
     return any(function is offered for offered in r_functions.FUNCTIONS.values())
 
 
+def _tested_column(call: ast.Call) -> str:
+    """Return the column in a resolved call of ``is.na``."""
+    match [*call.args, *(keyword.value for keyword in call.keywords)]:
+        case [ast.Subscript(ast.Name("__columns__"), ast.Constant(str(name)))]:
+            return name
+    raise ValueError(
+        "is.na takes one column of the data, as in is.na(x) or I(is.na(x) | is.na(z))."
+    )
+
+
 class Resolver(ast.NodeTransformer):
     """Rewrite code so that columns and stateful transforms are explicit.
 
@@ -84,6 +94,8 @@ class Resolver(ast.NodeTransformer):
     ----------
     columns : list of str
         The columns that the code reads.
+    may_be_missing : set of str
+        Those of them that it tests with ``is.na``.
     names : dict
         The caller's objects that it uses.
     calls : list of (Transform, ast.Call, int)
@@ -98,6 +110,7 @@ class Resolver(ast.NodeTransformer):
         self._check_calls = check_calls
         self._bound: set[str] = set()
         self.columns: list[str] = []
+        self.may_be_missing: set[str] = set()
         self.names: dict[str, Any] = {}
         self.calls: list[tuple[Transform, ast.Call, int]] = []
 
@@ -121,8 +134,9 @@ class Resolver(ast.NodeTransformer):
         """Resolve ``module.name``, a column with dots in its name, or a column's attribute."""
         if node.attr in _ABOUT_GAPS:
             raise ValueError(
-                f"A formula cannot use {node.attr}: rows with missing values are left out before "
-                "its terms are computed. Compute that column in the data first."
+                f"A formula cannot use {node.attr}: a term is computed on the rows that have its "
+                "columns. Write is.na(x) to mark the gaps, pass missing='impute' to fill them, or "
+                "compute that column in the data first."
             )
         if ast.unparse(node) in self._known:
             return self._column(ast.unparse(node))
@@ -149,6 +163,8 @@ class Resolver(ast.NodeTransformer):
         outside = len(self.calls)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        if function is r_functions.is_na:
+            self.may_be_missing.add(_tested_column(node))
         if transform is None:
             return node
         depth = max((inner + 1 for *_, inner in self.calls[outside:]), default=0)

@@ -9,7 +9,7 @@ import ast
 import keyword
 import math
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, chain
 from typing import Any, NamedTuple
@@ -25,6 +25,7 @@ from fairm_stats.formula.names import quoted_name
 from fairm_stats.formula.r_habits import to_patsy, to_python
 from fairm_stats.frames import limits
 from fairm_stats.frames.messages import unknown_column
+from fairm_stats.frames.usable import Needs
 from fairm_stats.wording import listing
 
 # A column's name, or code that computes something from columns.
@@ -36,6 +37,19 @@ def columns_of(sources: Iterable[Source]) -> list[str]:
     """List the columns that some sources read, each once."""
     names = ((source,) if isinstance(source, str) else source.columns for source in sources)
     return list(dict.fromkeys(chain.from_iterable(names)))
+
+
+def required_by(sources: Iterable[Source]) -> list[str]:
+    """List the columns without which some source has no value in a row."""
+    names = ((source,) if isinstance(source, str) else source.required for source in sources)
+    return list(dict.fromkeys(chain.from_iterable(names)))
+
+
+def needs_of(essential: Sequence[Source], predictors: Sequence[Source], keep_gaps: bool) -> Needs:
+    """Say what a row needs for some sources; with `keep_gaps`, it may lack any predictor."""
+    required = required_by(essential if keep_gaps else [*essential, *predictors])
+    may_lack = frozenset(columns_of([*essential, *predictors])).difference(required)
+    return Needs(columns_of(essential), columns_of(predictors), may_lack)
 
 
 @dataclass(frozen=True)
@@ -53,6 +67,11 @@ class Formula:
     def predictors(self) -> list[Source]:
         """The distinct sources in the terms."""
         return list(dict.fromkeys(chain.from_iterable(self.terms)))
+
+    def needs(self, others: Iterable[str], missing: str) -> Needs:
+        """Say what a training row needs, with the columns of the environment and the roles."""
+        essential = [self.response, *self.offsets, *others]
+        return needs_of(essential, self.predictors, keep_gaps=missing == "impute")
 
 
 def read_formula(

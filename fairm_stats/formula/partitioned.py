@@ -10,14 +10,16 @@ import pandas as pd
 from fairm_stats._typing import Ints
 from fairm_stats.formula.build import Design
 from fairm_stats.formula.encoder import Encoder
-from fairm_stats.formula.learning import columns_used, learn
+from fairm_stats.formula.learning import learn
 from fairm_stats.formula.parse import read_formula
 from fairm_stats.frames.environments import Environments, env_columns
+from fairm_stats.frames.gaps import Gaps
 from fairm_stats.frames.roles import Roles, role_columns
 from fairm_stats.frames.rows import NoRows
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.trouble import stray_columns
-from fairm_stats.frames.usable import Missingness, usable_rows
+from fairm_stats.frames.usable import Missingness, Needs, usable_rows
+from fairm_stats.gaps.fill import Fill
 from fairm_stats.moments.partitions import compute
 from fairm_stats.moments.sample import Sample
 
@@ -43,18 +45,28 @@ class Partitioned:
     n_missing: int
     counts: Ints
     _environments: Environments = field(repr=False)
-    _columns: list[str] = field(repr=False)
+    _needs: Needs = field(repr=False)
     _parts: list[Any] = field(repr=False)
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...]
+    gaps: Gaps = field(repr=False)
 
     @property
     def sizes(self) -> Ints:
         """The number of rows in each environment."""
         return self.counts.sum(axis=0)
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some design column waits to be filled."""
+        return self.encoder.imputes and not self.gaps.shares.empty
+
+    def filled(self, fill: Fill) -> "Partitioned":
+        """Have each partition fill its gaps as it is read."""
+        return replace(self, encoder=replace(self.encoder, fill=fill))
+
     def map(self, func: Reducer) -> list[Any]:
         """Return a delayed ``func(number, sample)`` for each partition."""
-        each = task(partial(_encode, func, self.encoder, self._environments, self._columns))
+        each = task(partial(_encode, func, self.encoder, self._environments, self._needs))
         return [each(number, part) for number, part in enumerate(self._parts)]
 
 
@@ -106,11 +118,11 @@ def build_partitioned(
     strays = stray_columns(header.positions, lambda name: ddf[name].isna().mean().compute())
     roles = role_columns(header, given)
     parsed = read_formula(formula, header.positions, [*names, *roles.values()], namespace, strays)
-    columns = columns_used(parsed, [*names, *roles.values()])
-    parts = project(ddf, columns).to_delayed()
+    needs = parsed.needs([*names, *roles.values()], missing)
+    parts = project(ddf, needs.columns).to_delayed()
 
     def scan(func: Callable[[Table], Any]) -> Sequence[tuple[Missingness, Any]]:
-        each = task(partial(_scan, func, columns, names, roles))
+        each = task(partial(_scan, func, needs, names, roles))
         found = compute([each(part) for part in parts], "levels and transforms")
         if "weights" in roles and not any(gaps.n_complete + gaps.n_missing for gaps, _ in found):
             raise ValueError(f"No row has a weight above 0 in {roles['weights']!r}.")
@@ -122,9 +134,10 @@ def build_partitioned(
         learned.n_missing,
         learned.counts,
         learned.environments,
-        columns,
+        needs,
         parts,
         learned.notes,
+        learned.gaps,
     )
 
 
@@ -161,23 +174,23 @@ def task(func: Callable[..., Any]) -> Any:
 
 
 def _usable(
-    frame: pd.DataFrame, columns: list[str], env: Sequence[str], roles: Roles
+    frame: pd.DataFrame, needs: Needs, env: Sequence[str], roles: Roles
 ) -> tuple[Table, Missingness]:
     """Return the usable rows of a partition, in which all weights may be 0."""
     try:
-        return usable_rows(Table(frame), columns, roles, env)
+        return usable_rows(Table(frame), needs, roles, env)
     except NoRows:
-        return usable_rows(Table(frame.iloc[:0]), columns, roles, env)
+        return usable_rows(Table(frame.iloc[:0]), needs, roles, env)
 
 
 def _scan(
     func: Callable[[Table], Any],
-    columns: list[str],
+    needs: Needs,
     env: Sequence[str],
     roles: Roles,
     frame: pd.DataFrame,
 ) -> Any:
-    rows, gaps = _usable(frame, columns, env, roles)
+    rows, gaps = _usable(frame, needs, env, roles)
     return gaps, func(rows) if len(rows) else None
 
 
@@ -185,10 +198,10 @@ def _encode(
     func: Reducer,
     encoder: Encoder,
     environments: Environments,
-    columns: list[str],
+    needs: Needs,
     number: int,
     frame: pd.DataFrame,
 ) -> Any:
     roles = {role: str(name) for role, name in encoder.roles.items()}
-    rows, _ = _usable(frame, columns, (), roles)
+    rows, _ = _usable(frame, needs, (), roles)
     return func(number, encoder.sample(rows, environments, roles))

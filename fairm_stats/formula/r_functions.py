@@ -96,6 +96,11 @@ def _as_numeric(x: Any) -> Any:
     return x.astype(float)
 
 
+def is_na(x: Any) -> Any:
+    """Mark the gaps of a column."""
+    return x.isna()
+
+
 class FactorLevels(list[Any]):
     """The levels given to ``factor``. Unlike those of ``C``, they count only if they occur."""
 
@@ -169,6 +174,7 @@ FUNCTIONS: dict[str, Any] = {
     "factor": _factor,
     "as_factor": _factor,
     "as_numeric": _as_numeric,
+    "is_na": is_na,
     "relevel": _relevel,
     "poly": POLYNOMIAL,
     "ns": NATURAL_SPLINE,
@@ -178,7 +184,7 @@ FUNCTIONS: dict[str, Any] = {
 
 def check_arguments(function: Callable[..., Any], call: ast.Call) -> None:
     """Refuse a call with an argument that `function` lacks, or would take for its output."""
-    name = ast.unparse(call.func).replace("as_", "as.")
+    name = ast.unparse(call.func).replace("as_", "as.").replace("is_", "is.")
     keywords = {keyword.arg: None for keyword in call.keywords if keyword.arg}
     if len(keywords) < len(call.keywords) or any(isinstance(a, ast.Starred) for a in call.args):
         return

@@ -29,7 +29,7 @@ INSTEAD = {
     **dict.fromkeys(
         ("mean", "sd"), "center(x) or standardize(x), which remember the training data"
     ),
-    **dict.fromkeys(("lag", "diff", "cumsum", "rank", "is_na"), "that column into the data first"),
+    **dict.fromkeys(("lag", "diff", "cumsum", "rank"), "that column into the data first"),
     **dict.fromkeys(("ordered", "as_ordered"), "C(x, Poly)"),
     **dict.fromkeys(("interaction", "paste", "paste0"), "a:b"),
     "cut": "pd.cut(x, [edges]), after importing pandas as pd",

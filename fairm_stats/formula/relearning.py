@@ -31,7 +31,7 @@ def raw_columns(encoder: Encoder, table: Table) -> pd.DataFrame | None:
     blocks = [*encoder.blocks, *encoder.indicator_blocks]
     stateful = compress(blocks, _have_state(variables, blocks))
     names = columns_of(variables[i].source for block in stateful for i, _ in block)
-    return pd.DataFrame({name: table.column(name) for name in names}, pd.RangeIndex(len(table)))
+    return pd.DataFrame({name: table.as_held(name) for name in names}, pd.RangeIndex(len(table)))
 
 
 def relearn(
@@ -59,8 +59,10 @@ def _have_state(variables: Sequence[Variable], blocks: Sequence[Block]) -> list[
 def _relearned(variable: Variable, table: Table, rows: Mask) -> Variable:
     """Learn a copy of a variable from `rows` or, if they do not allow that, keep it and warn."""
     old = variable.source
-    seen = table.take(rows)
     assert isinstance(old, Expression)
+    seen = table.take(rows).having(old.required)
+    if not len(seen):  # the refit has no use for it
+        return variable
     source = Expression(old.code, old.columns, old.names)
     relearned = replace(variable, source=source)
     try:
@@ -69,7 +71,7 @@ def _relearned(variable: Variable, table: Table, rows: Mask) -> Variable:
                 break
             for call in calls:
                 source.learn(call, [source.summarise(call, seen)])
-        relearned.read(table)
+        relearned.read_with_gaps(table)
     except ValueError as error:
         warn(
             f"{variable.name!r} cannot be learned without one of the environments, so that refit "

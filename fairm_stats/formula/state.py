@@ -1,8 +1,8 @@
 """The saved form of an encoder. Every later release must read it: add to it, never change it.
 
 ``version``
-    3. Version 2 lacks an expression's ``reading``. Version 1 also lacks ``offsets``, ``roles``,
-    ``coded`` and the layout's ``family``.
+    4. Version 3 lacks ``imputes``. Version 2 also lacks an expression's ``reading``, and version 1
+    ``offsets``, ``roles``, ``coded`` and the layout's ``family``.
 ``layout``
     The fields of `Layout`.
 ``response``, ``variables``
@@ -31,6 +31,8 @@
     For "weights", "offset", "exposure" and "cluster", where given, its column or null.
 ``coded``
     The columns that seemed to hold a code for missing.
+``imputes``
+    Whether a row may lack predictors. The fill itself is among the results.
 ``exog``
     The fields of `Exog`, or null.
 
@@ -49,7 +51,7 @@ from fairm_stats.formula.parse import Source
 from fairm_stats.formula.variables import Variable
 from fairm_stats.frames.arrays import Exog
 
-VERSION = 3
+VERSION = 4
 _BLOCKS = ("blocks", "indicator_blocks")
 
 
@@ -64,6 +66,7 @@ def dump(encoder: Encoder) -> dict[str, Any]:
         **{key: [list(map(list, block)) for block in vars(encoder)[key]] for key in _BLOCKS},
         "offsets": [_dump_variable(variable) for variable in encoder.offsets],
         "coded": list(encoder.coded),
+        "imputes": encoder.imputes,
         "roles": dict(encoder.roles),
         "env_columns": _dump_flat(encoder.env_columns),
         "exog": exog and {name: _dump_flat(value) for name, value in vars(exog).items()},
@@ -89,6 +92,7 @@ def restore(saved: Mapping[str, Any]) -> Encoder:
             indicator_blocks=_blocks(saved["indicator_blocks"]),
             offsets=tuple(map(_variable, saved.get("offsets", ()))),
             coded=tuple(saved.get("coded", ())),
+            imputes=saved.get("imputes", False),
             roles=saved.get("roles", {}),
             env_columns=_flat(saved["env_columns"]),
             exog=exog and Exog(**{name: _flat(value) for name, value in exog.items()}),

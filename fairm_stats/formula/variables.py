@@ -16,7 +16,7 @@ import patsy
 
 from fairm_stats._typing import Floats
 from fairm_stats.formula.expression import Result
-from fairm_stats.formula.parse import Source, columns_of
+from fairm_stats.formula.parse import Source, required_by
 from fairm_stats.formula.r_functions import FactorLevels, Reference
 from fairm_stats.frames import levels
 from fairm_stats.frames.limits import MAX_LEVELS
@@ -86,7 +86,7 @@ class Variable:
 
         So does whatever cannot be read of an `optional` variable.
         """
-        rows = table.having(columns_of([self.source]))
+        rows = table.having(required_by([self.source]))
         if rows is table and not optional:
             return self.read(table)
         values: Floats = np.full(len(table.frame), levels.UNKNOWN)
@@ -124,7 +124,10 @@ class Variable:
 
 @dataclass(frozen=True)
 class Profile:
-    """What some rows show of a source: labels if `seen` is set, else `width` numbers."""
+    """What some rows show of a source: labels if `seen` is set, else `width` numbers.
+
+    Only labels count the `rows` that have a value.
+    """
 
     width: int = 1
     seen: levels.DistinctValues | None = None
@@ -132,15 +135,18 @@ class Profile:
     contrast: Any = None
     declared: Any = None
     rowwise: bool = True
+    rows: int = 0
 
 
 _ONE_NUMBER = Profile()
 
 
-def profile_of(source: Source, table: Table, *, as_labels: bool = False) -> Profile:
-    """Look at a source in some complete rows."""
+def profile_of(source: Source, table: Table, *, as_labels: bool = False) -> Profile | None:
+    """Look at a source in the rows that have its columns; None if there are none."""
     if isinstance(source, str) and table.is_native(source) and not as_labels:
         return _ONE_NUMBER
+    if not len(table := table.having(required_by([source]))):
+        return None
     name = label(source)
     result = evaluate(source, table)
     width = 1
@@ -151,21 +157,23 @@ def profile_of(source: Source, table: Table, *, as_labels: bool = False) -> Prof
         distinct = levels.factorize(result.values, name)[1]
         seen = levels.DistinctValues.of(result.values, distinct[: MAX_LEVELS + 1])
     rowwise = isinstance(source, str) or source.is_rowwise(table, result)
-    return Profile(width, seen, result.marked, result.contrast, result.levels, rowwise)
+    return Profile(width, seen, result.marked, result.contrast, result.levels, rowwise, len(table))
 
 
 def is_bool(source: Source, table: Table) -> bool:
     """Tell whether a source gives True and False, unmarked as a factor."""
     if isinstance(source, str) and table.is_native(source):
         return table.dtype(source).kind == "b"
+    if not len(table):
+        return False
     result = evaluate(source, table)
     return not result.marked and result.values.dtype.kind == "b"
 
 
-def learn_predictor(source: Source, profiles: Sequence[Profile], n_rows: int) -> Variable:
-    """Merge the profiles of a predictor."""
+def learn_predictor(source: Source, profiles: Sequence[Profile]) -> Variable:
+    """Merge the profiles of a predictor. Without any, it is one column of gaps."""
     name = label(source)
-    first = profiles[0]
+    first = profiles[0] if profiles else _ONE_NUMBER
     seen = [profile.seen for profile in profiles if profile.seen is not None]
     if not seen:
         return Variable(name, source, first.width)
@@ -177,6 +185,7 @@ def learn_predictor(source: Source, profiles: Sequence[Profile], n_rows: int) ->
     elif first.declared is not None:
         found = list(first.declared)
     if not first.marked:
+        n_rows = sum(profile.rows for profile in profiles)
         _check_is_factor(found, name, n_rows, is_text=seen[0].categories is None)
     if len(found) > MAX_LEVELS:
         raise ValueError(

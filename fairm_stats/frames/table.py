@@ -138,10 +138,14 @@ class Table:
             return self._looked_up[name]
         return self.frame.index.get_level_values(self._levels[name])
 
+    def as_held(self, name: str) -> pd.Series:
+        """Return a copy of a column in its own type, indexed from 0."""
+        column = self._raw(name)
+        return pd.Series(column.array[self._rows], dtype=column.dtype, copy=True)
+
     def column(self, name: str) -> pd.Series:
         """Return a tidy copy of a column, indexed from 0."""
-        column = self._raw(name)
-        return tidy(pd.Series(column.array[self._rows], dtype=column.dtype, copy=True))
+        return tidy(self.as_held(name))
 
     def gaps(self, names: Sequence[str]) -> tuple[list[str], Mask]:
         """Return those of some columns that lack a value, and a mask of their gaps, row by row."""

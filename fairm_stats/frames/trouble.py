@@ -13,7 +13,7 @@ import numpy as np
 from fairm_stats._typing import Floats
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.usable import Missingness
-from fairm_stats.wording import listing
+from fairm_stats.wording import each_of, listing
 
 _MUCH = 0.3  # of the rows
 _NEARLY_EMPTY = 0.9
@@ -41,10 +41,12 @@ def lost_rows(
     gaps: Missingness, response: Collection[str], found: Collection[tuple[Any, ...]]
 ) -> list[str]:
     """Name the columns whose missing values cost a whole environment, or much of the data."""
-    cure = "Leave the column out of the formula, or fill its gaps."
+    cure = "Fill its gaps, or do without it."
+    if gaps.dropped:
+        cure = "Pass missing='impute' to use those rows, or leave the column out of the formula."
     blamed: dict[tuple[Any, ...], str] = {}
     for (key, name), _ in gaps.by_environment.most_common():
-        if key not in found:
+        if key not in found and name in gaps.by_column:
             blamed.setdefault(key, name)
     notes = []
     for name in dict.fromkeys(blamed.values()):
@@ -68,6 +70,13 @@ def lost_rows(
                 f"{count:,}{rest}. {cure}"
             )
     return notes
+
+
+def empty_columns(names: Sequence[str]) -> list[str]:
+    """Name the predictors that no row has."""
+    if not names:
+        return []
+    return [f"{each_of(names)} is missing in every row, so it is set aside. Check how it was read."]
 
 
 def stray_columns(names: Iterable[str], share_missing: Callable[[str], float]) -> dict[str, str]:

@@ -60,7 +60,7 @@ class Lasso:
     @classmethod
     def of(cls, sample: Sample, objective: Objective, seed: int) -> "Lasso":
         """Standardise rows in memory, and assign their folds."""
-        sample = sample.less_offset() if objective.family.is_linear else sample
+        sample = sample.less_offset() if objective.family.is_linear else sample.lifted()
         sample = sample.effective(by_env=False)
         fold = folds_by_rank(sample, seed, stratified=objective.family.is_binary)
         return cls(from_rows(sample, fold), objective)

@@ -93,6 +93,11 @@ class Fit:
         """The predictors with a non-zero coefficient."""
         return np.flatnonzero(self.coef)
 
+    @property
+    def heaviest(self) -> Ints:
+        """The `support`, from the largest coefficient down."""
+        return self.support[np.argsort(-np.abs(self.coef[self.support]), kind="stable")]
+
     def on_data_scale(self, scaling: Scaling) -> tuple[float, Floats]:
         """Return the intercept and the slopes for the predictors as they were given."""
         slopes = self.coef / scaling.scale[:-1]

@@ -17,6 +17,7 @@ from fairm_stats.methods.tradeoff import Balance, Tradeoff
 from fairm_stats.screen import homogeneity
 from fairm_stats.screen.columns import column_statistics
 from fairm_stats.screen.findings import column_tests
+from fairm_stats.screen.uneven_gaps import unevenly_filled
 
 SHIFT = 5.5  # how many times as much as those seen new environments may differ
 _NEARLY_ALL = 0.9  # the share of columns that pass the screen in data such as the paper assumes
@@ -47,6 +48,10 @@ def auto(problem: Problem, sig_level: float, shift: float) -> Selection:
     tradeoff = Tradeoff.of(problem, screened.winner, rest)
     trusted = _is_trusted(tradeoff, rest, found, pruned)
     if trusted and _is_sound(tradeoff, screened.winner, shift, pruned):
+        # The screen cannot judge a term that may have failed for its gaps. The search can.
+        spared = rest & unevenly_filled(problem.moments, terms) & ~terms.mark(proxies.found)
+        if (spared & ~screened.winner.terms).any():
+            return _widened(problem, screened, screened.winner.terms | spared, "stable")
         return screened
     holds_a_proxy = rest[list(proxies.found | proxies.kept)].any()
     if not tradeoff.wide_drifts and not holds_a_proxy:

@@ -43,6 +43,8 @@ class Moments(ABC):
         The centres and scales behind ``z``.
     env, fold, y, offset, weights, cluster : ndarray
         Those of each row that `rows` returns; the last two may be None. Every sum is weighted.
+    gaps : ndarray of bool, or None
+        The predictors that were filled in each of those.
     copies : ndarray
         How many rows each of those stands for, which is a factor of its weight.
     sampled : bool
@@ -73,6 +75,7 @@ class Moments(ABC):
         self.offset = np.zeros(len(self.y)) if sample.offset is None else sample.offset[order]
         self.weights = None if sample.weights is None else sample.weights[order]
         self.cluster = None if sample.cluster is None else sample.cluster[order]
+        self.gaps = None if sample.gaps is None else sample.gaps[order]
         self.sampled = sample.copies is not None
         self.copies = np.ones(len(self.y)) if sample.copies is None else sample.copies[order]
         self.needs_robust_variances = needs_robust_variances

@@ -19,6 +19,7 @@ from fairm_stats.progress import announce
 # rows, and take them from a random sample of about this many values.
 _SAMPLE_CELLS = 10_000_000
 _MAX_SUM_CELLS = 30_000_000
+_FEWEST_FOR_A_FILL = 100  # rows of an environment, if it has so many
 _FAN_IN = 4
 _ORDINARY = 10  # the largest square of a standardised value in an ordinary row
 
@@ -163,6 +164,22 @@ def _importance(rows: Sample, scaling: Scaling, counts: Ints) -> Floats:
         mean_weight = (scaling.sizes / counts)[rows.env]
         importance *= np.maximum(rows.weights / mean_weight, 1)
     return importance
+
+
+def sample_for_a_fill(parts: Partitions, width: int) -> Sample:
+    """Draw rows of `width` columns, gaps and all, in one pass. Small environments give more."""
+    sizes = parts.counts.sum(axis=0)
+    chances = np.maximum(_SAMPLE_CELLS / (width * sizes.sum()), _FEWEST_FOR_A_FILL / sizes)
+    tasks = parts.each(partial(_draw_for_a_fill, chances, parts.seed))
+    return _stacked(compute(tasks, "a sample for the fill"))
+
+
+def _draw_for_a_fill(chances: Floats, seed: int, number: int, part: Sample, _: Ints) -> Sample:
+    drawn = np.random.default_rng([seed, number, 1]).random(len(part.y)) < chances[part.env]
+    # However rare an event is, or a value of some column, the sample has one.
+    drawn[[part.y.argmin(), part.y.argmax()]] = True
+    drawn[np.isnan(part.X).argmin(axis=0)] = True
+    return part.rows(drawn)
 
 
 def _stacked(samples: Sequence[Sample]) -> Sample:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.moments.moments import Moments
-from fairm_stats.moments.sums import Y
+from fairm_stats.moments.sums import Y, group_scatters, group_sums
 from fairm_stats.numerics.linalg import on_support
 from fairm_stats.screen.terms import Terms
 from fairm_stats.screen.working import Working
@@ -74,6 +74,20 @@ class Covariances:
             sizes=moments.sizes / design_effect,
             means=means,
             by_env=scatter / moments.sizes[:, None, None],
+        )
+
+    def in_rows(self, moments: Moments, rows: Ints) -> "Covariances":
+        """Collect the same columns from some of the rows, in the environments that have any."""
+        z = moments.rows(np.append(self.columns, Y), rows)
+        present, env = np.unique(moments.env[rows], return_inverse=True)
+        weights = moments.mass[rows]
+        totals = np.bincount(env, weights)
+        return Covariances(
+            columns=self.columns,
+            terms=self.terms,
+            sizes=totals * (self.sizes / moments.sizes)[present],
+            means=group_sums(z, env, len(present), weights) / totals[:, None],
+            by_env=np.array(list(group_scatters(z, env, weights))) / totals[:, None, None],
         )
 
     def without(self, dropped: Mask) -> "Covariances":

@@ -69,7 +69,7 @@ def adapted_record(record: Record, site: SiteRows) -> Record:
     changes.index = pd.Index(encoder.layout.parameters)
 
     moments = record.moments_by_environment
-    if record.old_format is None:
+    if record.holds("moments_of_unused_terms"):
         moments = joined(moments, record.moments_of_unused_terms)
     saved: dict[str, Any] = {
         "changes": changes,
@@ -77,6 +77,8 @@ def adapted_record(record: Record, site: SiteRows) -> Record:
         "differences_among_environments": known,
         "moments_by_environment": moments,
     }
+    if record.holds("gaps"):
+        saved |= {"gaps": record.gaps, "fill": site.fill}
     counted = rows or unlabeled
     assert counted is not None
     new = replace(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection
 from copy import deepcopy
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,7 +12,9 @@ import pandas as pd
 
 from fairm_stats._typing import Floats
 from fairm_stats.diagnostics.scores import calibration_curve, groups
+from fairm_stats.formula.encoder import Encoder
 from fairm_stats.frames.table import is_dask_frame
+from fairm_stats.gaps.fill import Fill
 from fairm_stats.lasso.families import GAUSSIAN, Family
 from fairm_stats.report import plots
 from fairm_stats.report.layout import Summary
@@ -37,7 +38,7 @@ class Predictor:
     method : str
         The name of the method.
     nobs : int
-        The number of complete rows.
+        The number of rows used.
     """
 
     def __init__(self, record: Record) -> None:
@@ -80,28 +81,30 @@ class Predictor:
         Returns
         -------
         Series
-            With the index of `exog`, and NaN where a predictor in use is missing. Lazy for a
-            Dask frame.
+            With the index of `exog`, and NaN where a predictor in use is missing, unless the fit
+            had ``missing="impute"``. Lazy for a Dask frame.
         """
         if which not in ("mean", "linear"):
             raise ValueError(f"which must be 'mean' or 'linear', not {which!r}.")
         record = self._record
-        rule = partial(_apply, *record.rule, record.family if which == "mean" else GAUSSIAN)
+        reader = record.reader()
+        family = record.family if which == "mean" else GAUSSIAN
+        rule = partial(_apply, *record.rule, family, reader.fill)
         if is_dask_frame(exog):
-            return lazy.predict(record.reader(), exog, rule, offset=offset, exposure=exposure)
-        X, shift, index = self._new_rows(exog, "predict() without data", offset, exposure)
+            return lazy.predict(reader, exog, rule, offset=offset, exposure=exposure)
+        X, shift, index = self._new_rows(exog, "predict() without data", offset, exposure, reader)
         return pd.Series(rule(X, shift), index)
 
     def _new_rows(
-        self, exog: Any, purpose: str, offset: Any, exposure: Any, optional: Collection[int] = ()
+        self, exog: Any, purpose: str, offset: Any, exposure: Any, reader: Encoder
     ) -> tuple[Floats, Any, pd.Index]:
         if exog is not None:
-            return self._record.reader(optional).transform(exog, offset=offset, exposure=exposure)
+            return reader.transform(exog, offset=offset, exposure=exposure)
         if offset is not None or exposure is not None:
             raise ValueError("offset and exposure belong to new rows. Pass those too.")
         design = self._record.design(purpose)
         return (
-            design.sample.X,
+            design.unfilled.X,
             0 if design.sample.offset is None else design.sample.offset,
             design.index.copy(),
         )
@@ -112,7 +115,8 @@ class Predictor:
         """Predict with intervals for an environment that the fit has not seen.
 
         They are approximate, and take that environment to be like another draw of the training
-        ones. After ``adapt`` they are for the environment adapted to.
+        ones. After ``adapt`` they are for the environment adapted to. They widen with the doubt
+        about any gaps that are filled.
 
         Parameters
         ----------
@@ -129,15 +133,16 @@ class Predictor:
         FAIRMWarning
             If the intervals rest on fewer than five environments.
         """
-        may_vary = self._record.differences_among_environments.columns
-        rows = self._new_rows(exog, "get_prediction() without data", offset, exposure, may_vary)
+        reader = self._record.reader(self._record.differences_among_environments.columns)
+        rows = self._new_rows(exog, "get_prediction() without data", offset, exposure, reader)
         return PredictionResults(self._record, *rows)
 
     def check_shift(self, exog: Any) -> pd.DataFrame:
         """Say whether new predictors differ by more than the training environments would predict.
 
-        It compares the means, spreads and correlations of the terms in use. Data from an
-        environment like the training ones is flagged about one time in twenty, or less.
+        It compares the means, spreads and correlations of the terms in use, on their observed
+        values, and how often they are missing. Data from an environment like the training ones is
+        flagged about one time in twenty, or less.
 
         Parameters
         ----------
@@ -154,8 +159,9 @@ class Predictor:
         """
         record = self._record
         known = record.moments_by_environment
-        rows = record.reader().labelled(exog, grouped=False, outcomes=False, offsets=False)
-        return shift_table(record.layout, known, rows, record.selected)
+        reader = record.encoder.reading(np.flatnonzero(record.rule[1]))
+        rows = reader.labelled(exog, grouped=False, outcomes=False, offsets=False, with_gaps=True)
+        return shift_table(record, known, rows)
 
     def evaluate(
         self,
@@ -184,9 +190,9 @@ class Predictor:
         Returns
         -------
         DataFrame
-            A row per environment, on its complete rows: ``n``; ``risk``, the mean squared error;
-            ``bias``, the mean residual; ``calibration``, the largest absolute mean residual in up
-            to ten bins of the prediction, less noise; ``calibration_intercept`` and
+            A row per environment, on the rows that can be predicted: ``n``; ``risk``, the mean
+            squared error; ``bias``, the mean residual; ``calibration``, the largest absolute mean
+            residual in up to ten bins of the prediction, less noise; ``calibration_intercept`` and
             ``calibration_slope``, ideally 0 and 1; and ``rsquared``. A binary response has
             ``log_loss``, ``error_rate`` and ``auc`` in place of the last. Counts add ``deviance``.
         """
@@ -276,5 +282,10 @@ def record_of(results: Predictor) -> Record:
     return results._record
 
 
-def _apply(level: float, slopes: Floats, family: Family, X: Floats, offset: Floats) -> Floats:
+def _apply(
+    level: float, slopes: Floats, family: Family, fill: Fill | None, X: Floats, offset: Floats
+) -> Floats:
+    if fill is not None:
+        offset = offset + fill.lift(np.isnan(X))
+        X = fill.filled(X)
     return family.mean(level + X @ slopes + offset)

@@ -229,6 +229,6 @@ def _by_label(matrix: Any, names: pd.Index) -> Any:
 
 def _freedom_of(record: Record, df: Floats) -> Freedom:
     """Return what the tests rest on. A file of format 2 holds each coefficient's df alone."""
-    if record.old_format is None:
+    if record.holds("degrees_of_freedom"):
         return record.degrees_of_freedom
     return Freedom(df, np.full(len(df), np.inf), np.zeros((0, len(df))))

@@ -32,7 +32,7 @@ class FAIRMResults(Results):
     method : str
         "auto", "strict" or "paper".
     nobs : int
-        The number of complete rows.
+        The number of rows used.
     converged : bool
         Whether the solver reached its tolerance.
     """

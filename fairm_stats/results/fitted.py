@@ -9,6 +9,7 @@ import pandas as pd
 
 from fairm_stats.diagnostics.inference import FEW_EVENTS, FEW_ROWS, SEPARATED, SINGLE_CLUSTERS
 from fairm_stats.exceptions import DataWarning, warn
+from fairm_stats.formula.parse import columns_of
 from fairm_stats.report import plots
 from fairm_stats.results import storage
 from fairm_stats.results.adapted import AdaptedResults, adapted_record
@@ -51,6 +52,15 @@ class Results(Predictor):
     def tuning(self) -> pd.DataFrame:
         """The main constants: the ``value`` of each, and ``how`` it was chosen."""
         return self._record.tuning.copy()
+
+    @property
+    def gaps(self) -> pd.DataFrame:
+        """The share of each predictor that is missing, with a row per environment.
+
+        It is of the rows that have a response and all else but predictors, used or not.
+        """
+        predictors = columns_of(variable.source for variable in self._record.encoder.variables)
+        return self._record.gaps.shares.reindex(columns=predictors, fill_value=0.0).astype(float)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -185,7 +195,7 @@ class Results(Predictor):
     ) -> ValidationResults:
         """Leave out each environment, repeat the whole fit, and score it on the one left out.
 
-        Knots and scales are learned anew each time. Factor levels come from all rows.
+        Knots, scales and any fill are learned anew each time. Factor levels come from all rows.
 
         Parameters
         ----------
@@ -277,7 +287,7 @@ class RivalResults(Results):
     method : str
         "erm", "maximin" or "cmi".
     nobs : int
-        The number of complete rows.
+        The number of rows used.
     converged : bool
         Whether the solver reached its tolerance.
     """

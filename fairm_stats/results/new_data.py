@@ -29,13 +29,21 @@ class PredictionResults:
         self._known = known
         self._own = own
         self._family = record.family
-        self._eta = level + np.where(slopes == 0, 0, X) @ slopes + offset
+        used = slopes != 0
+        self._doubt = np.zeros(len(X))  # the standard deviation of eta, from a row's gaps
+        if record.encoder.imputes:
+            self._doubt = np.sqrt(record.fill.doubt(np.isnan(X), slopes))
+            offset = offset + record.fill.lift(np.isnan(X))
+            X = np.where(used, record.fill.filled(X), X)
+        self._eta = level + np.where(used, X, 0) @ slopes + offset
         covariance = known.covariance_in_a_new_environment() if own is None else own.covariance
         self._error = np.sqrt(_variances(known.table(X), covariance))
         self._error[np.isnan(self._eta)] = np.nan
         mean = record.family.mean(self._eta)
         self.predicted_mean = pd.Series(mean, index)
-        self.se_mean = pd.Series(self._error * record.family.mean_slope(mean), index)
+        self.se_mean = pd.Series(
+            np.hypot(self._error, self._doubt) * record.family.mean_slope(mean), index
+        )
         self.note = f"The intervals rest on how {known.n_envs:,} training environments differ"
         labelled = own is not None and own.rows > 0
         self.note += f", and on {record.nobs:,} row(s) from this one." if labelled else "."
@@ -64,6 +72,7 @@ class PredictionResults:
         reach = critical_value(alpha, df) * self._error
         # However skewed the distribution, the interval holds the prediction.
         gap = np.maximum(known.median_gap, -reach / 2) if own is None else 0
+        reach = np.hypot(reach, critical_value(alpha, np.inf) * self._doubt)
         of_mean = family.mean(self._eta[:, None] + np.column_stack([gap - reach, gap + reach]))
         if not obs:
             return of_mean

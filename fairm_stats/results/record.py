@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import Any
 
@@ -18,13 +18,17 @@ from fairm_stats.diagnostics.rates import rates
 from fairm_stats.formula.build import Design
 from fairm_stats.formula.encoder import Encoder, Labelled, Layout
 from fairm_stats.formula.partitioned import Partitioned, in_memory
+from fairm_stats.frames.gaps import Gaps
 from fairm_stats.frames.table import is_dask_frame
+from fairm_stats.gaps.fill import Fill
+from fairm_stats.gaps.sources import learn_fill
 from fairm_stats.lasso.families import FAMILIES, Family
 from fairm_stats.lasso.path import Fit
 from fairm_stats.methods.auto import alternatives
 from fairm_stats.methods.proxies import proxies_of
 from fairm_stats.methods.selection import Problem, Proxies, Selection
 from fairm_stats.methods.tradeoff import Tradeoff
+from fairm_stats.moments.sample import Sample
 from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.results import tables
 from fairm_stats.results.proxies import proxy_table
@@ -89,6 +93,10 @@ class Record:
     saved: Mapping[str, Any] = field(default_factory=dict)
     old_format: int | None = None
 
+    def holds(self, name: str) -> bool:
+        """Say whether something derived can be had, which an old file may lack."""
+        return self.training is not None or name in self.saved
+
     def needs_refit(self, lacking: str) -> ValueError:
         """Make the error for what an old file does not hold."""
         saved = f"in format {self.old_format}" if self.old_format else "by an earlier version"
@@ -135,7 +143,14 @@ class Record:
 
     def reader(self, optional: Collection[int] = ()) -> Encoder:
         """Return the encoder for new rows: of the terms in use, and of some `optional` columns."""
-        return self.encoder.reading(np.flatnonzero(self.rule[1]), optional)
+        fill = self.fill if self.encoder.imputes else None
+        return self.encoder.reading(np.flatnonzero(self.rule[1]), optional, fill)
+
+    def completed(self, sample: Sample) -> Sample:
+        """Fill any gaps of rows that are already in this fit's columns."""
+        if not self.encoder.imputes:
+            return sample
+        return self.fill.completed(replace(sample, indicators=sample.X[:, :0]))
 
     def rows(
         self, data: Any, env: Any, purpose: str, optional: Collection[int] = (), **more: Any
@@ -162,6 +177,28 @@ class Record:
         """The scores in each training environment."""
         index = pd.Index(self.layout.env_labels, name=self.layout.env_name)
         return pd.DataFrame(training.scores.by_environment(), index)
+
+    @_derived
+    def gaps(self, training: Training) -> Gaps | None:
+        """How often each predictor was missing."""
+        return training.design.gaps
+
+    @_derived
+    def fill(self, training: Training) -> Fill | None:
+        """What fills the gaps of new rows; None unless the model imputes."""
+        p = len(self.layout.columns)
+        if not self.encoder.imputes:
+            return None
+        if self.encoder.fill is not None:
+            return self.encoder.fill.of_first(p)
+        # The training rows had no gaps, so the fit did without one.
+        moments = training.problem.lasso.moments
+        X = moments.rows(np.arange(p)) * np.sqrt(moments.scaling.variance[:p])
+        X += moments.scaling.mean[:p]
+        allowed = np.isin(np.arange(p), training.allowed)
+        terms = np.array(self.layout.terms)
+        fill = learn_fill(X, moments.mass, terms, allowed, training.fit.heaviest)
+        return replace(fill, log_slopes=self.rule[1]) if self.family.is_multiplicative else fill
 
     @_derived
     def measures_of_fit(self, training: Training) -> dict[str, float]:

@@ -27,6 +27,7 @@ def refits(
         The rows left out.
     held_out : Sample
         Those rows in the columns of these fits, whose knots and scales are not those of `design`.
+        Any gaps are NaN, for each fit to fill.
     fits : dict
         Each method's fit to the other rows.
     """

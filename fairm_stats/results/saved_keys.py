@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from fairm_stats.diagnostics.cr2 import Geometry
 from fairm_stats.diagnostics.freedom import Freedom
+from fairm_stats.frames.gaps import Gaps
+from fairm_stats.gaps.fill import Fill
 from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.transfer.adaptation import Adaptation
 from fairm_stats.transfer.baseline import Baseline
@@ -114,4 +116,20 @@ CLASSES = {
         },
     ),
     "geometry": SavedClass(Geometry, {"own": "own", "fitted": "fitted"}),
+    "fill": SavedClass(
+        Fill,
+        {
+            "mean": "mean",
+            "scale": "scale",
+            "low": "low",
+            "high": "high",
+            "sources": "sources",
+            "followers": "followers",
+            "covariance": "covariance",
+            "slopes": "slopes",
+            "noise": "noise",
+            "log_slopes": "log_slopes",
+        },
+    ),
+    "gaps": SavedClass(Gaps, {"shares": "shares", "rows": "rows"}),
 }

@@ -8,7 +8,8 @@ import pandas as pd
 from fairm_stats._typing import Floats
 from fairm_stats.formula.encoder import Labelled, Layout
 from fairm_stats.moments.sums import group_rows
-from fairm_stats.transfer import shift
+from fairm_stats.results.record import Record
+from fairm_stats.transfer import missing_share, shift
 
 _COLUMNS = {
     **dict.fromkeys(["mean_shift", "spread_ratio"], float),
@@ -24,15 +25,14 @@ _NOT_COMPARED = {
 }
 
 
-def shift_table(
-    layout: Layout, known: shift.Benchmarks, rows: Labelled, in_use: list[str]
-) -> pd.DataFrame:
-    """Return a row per term `in_use`, for the environment of `rows` in which it differs most."""
+def shift_table(record: Record, known: shift.Benchmarks, rows: Labelled) -> pd.DataFrame:
+    """Return a row per term in use, for the environment of `rows` in which it differs most."""
+    layout = record.layout
     sample = rows.sample
     count = len(rows.env_labels)
     term_of = np.array(layout.terms)
     first, second = term_of[known.columns[known.first]], term_of[known.columns[known.second]]
-    terms = dict.fromkeys(term_of[np.isin(layout.columns, in_use)].tolist())
+    terms = dict.fromkeys(term_of[np.isin(layout.columns, record.selected)].tolist())
     table: dict[int, dict[str, Any]] = dict.fromkeys(terms, _NOT_COMPARED)
     worst = dict.fromkeys(terms, -1.0)
     for e, at in group_rows(sample.env):
@@ -46,7 +46,7 @@ def shift_table(
         is_pair = known.kind == shift.CORRELATION
         astray = first[(excess > 1) & ~is_pair]
         excess[is_pair & (np.isin(first, astray) | np.isin(second, astray))] = -1
-        place = f"In {layout.env_name} = {rows.env_labels[e]}, the" if count > 1 else "The"
+        place = _place(layout, rows, e)
         for term in terms:
             own = (first == term) | (second == term)
             if not own.any() or excess[own].max() <= worst[term]:
@@ -60,8 +60,43 @@ def shift_table(
             if not row["flagged"] and len(spreads) and np.isnan(spreads).all():
                 row["reason"] = "its mean is usual; its spread was not compared, for want of rows"
             table[term] = row
+    for term in terms:
+        if np.isnan(sample.X[:, term_of == term]).all():
+            table[term] = _NOT_COMPARED | {"reason": "not compared: it is missing in every row"}
+        if not table[term]["flagged"] and record.holds("gaps"):
+            table[term] = table[term] | _too_often_missing(record, term, rows)
     index = pd.Index([layout.term_names[term] for term in terms], name="term")
     return pd.DataFrame(list(table.values()), index, list(_COLUMNS)).astype(_COLUMNS)
+
+
+def _place(layout: Layout, rows: Labelled, e: int) -> str:
+    several = len(rows.env_labels) > 1
+    return f"In {layout.env_name} = {rows.env_labels[e]}, the" if several else "The"
+
+
+def _too_often_missing(record: Record, term: int, rows: Labelled) -> dict[str, Any]:
+    """Describe a column behind a term that is missing far more often than in training, if any."""
+    assert rows.gaps is not None
+    new = rows.gaps.shares
+    if new.empty:
+        return {}
+    trained = record.gaps
+    for name in new.filter(record.encoder.columns_behind(term)):
+        shares = trained.shares.reindex(columns=[name], fill_value=0.0)[name].to_numpy()
+        usual = missing_share.usual_share(shares, trained.rows)
+        for e in np.argsort(-new[name].to_numpy()).tolist():
+            value = new[name].iloc[e]
+            upper = missing_share.highest_share(usual, rows.gaps.rows[e], new.size)
+            if value > upper:
+                quantity = f"share of {name} that is missing"
+                reason = (
+                    f"{_place(record.layout, rows, e)} {quantity} is {value:.0%}, against "
+                    f"{np.average(shares, weights=trained.rows):.0%} in training. Check how it is "
+                    "recorded; predictions are less sure without it."
+                )
+                limits = {"value": value, "lower": 0.0, "upper": upper}
+                return {"quantity": quantity, **limits, "flagged": True, "reason": reason}
+    return {}
 
 
 def _largest(gaps: Floats) -> float:

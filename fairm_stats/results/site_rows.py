@@ -8,6 +8,7 @@ import numpy as np
 from fairm_stats._typing import Floats, Ints, Mask
 from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.encoder import Labelled
+from fairm_stats.gaps.fill import Fill
 from fairm_stats.results.record import Record
 from fairm_stats.results.unlabeled import read_unlabeled
 from fairm_stats.wording import listing
@@ -21,35 +22,51 @@ class SiteRows(NamedTuple):
     """The two kinds of rows, and the design columns that they are `lacking`.
 
     Those cannot adapt. They are held at their `centres`, where a slope changes no prediction.
+    `fill` is that for this environment, if the model imputes.
     """
 
     labelled: Labelled | None
     unlabeled: Labelled | None
     lacking: Ints
     centres: Floats
+    fill: Fill | None
 
 
 def read_site(record: Record, rows: Any, unlabeled: Any, given: dict[str, Any]) -> SiteRows:
     """Read the arguments of `adapt`; `given` holds the roles."""
-    without_outcomes = {} if unlabeled is None else _centres_of_baseline(record)
-    centres = dict(without_outcomes)
+    # A fill learns here how its followers behave, so it must see them.
+    followers = list(record.fill.followers) if record.encoder.imputes else []
     if rows is not None:
-        known = record.differences_among_environments
-        if without_outcomes:
-            known = record.baseline.differences
-        centres |= zip(known.columns.tolist(), known.centre, strict=True)
-        rows = record.rows(rows, None, "adapt", optional=list(centres), grouped=False, **given)
+        optional = [*_centres(record, True, unlabeled is not None), *followers]
+        rows = record.rows(rows, None, "adapt", optional, grouped=False, **given)
         given = {role: value for role, value in given.items() if np.ndim(value) == 0}
     if unlabeled is not None:
-        unlabeled = read_unlabeled(record, unlabeled, list(without_outcomes), given)
+        optional = [*_centres(record, False, True), *followers]
+        unlabeled = read_unlabeled(record, unlabeled, optional, given)
+    site = completed_site(record, rows, unlabeled)
+    if len(site.lacking):
+        warn(why_not_adapted(record, site.lacking), DataWarning)
+    return site
 
-    may_adapt = np.isin(np.arange(len(record.layout.columns)), list(centres))
-    lacking = np.flatnonzero(may_adapt & (_lacking(record, rows) | _lacking(record, unlabeled)))
-    if len(lacking):
-        warn(why_not_adapted(record, lacking), DataWarning)
+
+def completed_site(record: Record, rows: Labelled | None, unlabeled: Labelled | None) -> SiteRows:
+    """Leave no gap in rows that are in a fit's columns."""
+    centres = _centres(record, rows is not None, unlabeled is not None)
+    parts = [part for part in (rows, unlabeled) if part is not None]
+    unused = np.isin(np.arange(len(record.layout.columns)), list(centres)) & (record.rule[1] == 0)
+    lacking = np.flatnonzero(unused & np.any([_lacking(part) for part in parts], axis=0))
     held_at = np.array([centres[j] for j in lacking.tolist()])
-    parts = (part and _completed(part, lacking, held_at) for part in (rows, unlabeled))
-    return SiteRows(next(parts), next(parts), lacking, held_at)
+    fill = None
+    if record.encoder.imputes:
+        larger = max(parts, key=lambda part: len(part.index))
+        fill = record.fill.at_site(larger.sample, record.rule[1])
+    return SiteRows(
+        labelled=rows and _completed(rows, fill, lacking, held_at),
+        unlabeled=unlabeled and _completed(unlabeled, fill, lacking, held_at),
+        lacking=lacking,
+        centres=held_at,
+        fill=fill,
+    )
 
 
 def why_not_adapted(record: Record, lacking: Ints) -> str:
@@ -62,30 +79,37 @@ def why_not_adapted(record: Record, lacking: Ints) -> str:
     )
 
 
-def _centres_of_baseline(record: Record) -> dict[int, float]:
-    """Return the mean of each design column that adapting without outcomes reads."""
-    if record.baseline is None:
+def _centres(record: Record, labelled: bool, unlabeled: bool) -> dict[int, float]:
+    """Return the mean of each design column that adapting reads, given these kinds of rows."""
+    base = record.baseline if unlabeled else None
+    if base is None and not labelled:
         return {}
-    known = record.baseline.differences
-    read = known.used | np.isin(known.columns, record.baseline.columns)
-    return dict(zip(known.columns[read].tolist(), known.centre[read], strict=True))
+    known = record.differences_among_environments if base is None else base.differences
+    centres = dict(zip(known.columns.tolist(), known.centre, strict=True))
+    if base is None or labelled:
+        return centres
+    return {j: centres[j] for j in np.union1d(base.columns, np.flatnonzero(base.slopes)).tolist()}
 
 
-def _lacking(record: Record, part: Labelled | None) -> Mask:
-    """Mark the columns to do without: the fewest of those with most gaps that save enough rows."""
-    lacking = np.zeros(len(record.layout.columns), dtype=bool)
-    if part is None:
-        return lacking
+def _lacking(part: Labelled) -> Mask:
+    """Mark the columns to do without: the fewest of those with most gaps that save enough rows.
+
+    Where gaps are filled, they are the columns that no row has.
+    """
+    if part.sample.gaps is not None:
+        return part.sample.gaps.sum(axis=0) == len(part.index)
     gaps = np.isnan(part.sample.X)
     by_gaps = np.argsort(gaps.sum(axis=0), kind="stable")
     lost = np.logical_or.accumulate(gaps[:, by_gaps], axis=1).mean(axis=0)
-    lacking[by_gaps] = lost > _MOST_LOST
-    return lacking
+    return (lost > _MOST_LOST)[np.argsort(by_gaps)]
 
 
-def _completed(part: Labelled, lacking: Ints, centres: Floats) -> Labelled:
-    """Hold the `lacking` columns at their centres, and drop the rows that still have a gap."""
+def _completed(part: Labelled, fill: Fill | None, lacking: Ints, centres: Floats) -> Labelled:
+    """Fill the gaps, hold the `lacking` columns at their centres, and drop any incomplete rows."""
     X = part.sample.X.copy(order="F")
+    if fill is not None:
+        X[part.sample.gaps] = np.nan
+        X = fill.filled(X)
     X[:, lacking] = centres
     part = replace(part, sample=replace(part.sample, X=X))
     return part.take(np.isnan(X).sum(axis=1) == 0)

@@ -23,7 +23,7 @@ from fairm_stats.results.saved_keys import CLASSES
 from fairm_stats.results.summary import summarise
 
 _FORMAT = "fairm-stats model"
-_VERSION = 3
+_VERSION = 4
 # Spelling out a covariance matrix with more rows than this would take as long as the fit.
 _SPELT_OUT = 50
 _FLOAT = "<f8"
@@ -47,6 +47,7 @@ _ADDED_IN_FORMAT: dict[int, dict[str, tuple[str, ...]]] = {
         "fairm": (*_PROXIES, "degrees_of_freedom", "moments_of_unused_terms"),
         "rival": ("degrees_of_freedom", "moments_of_unused_terms"),
     },
+    4: dict.fromkeys(("fairm", "rival", "adapted"), ("fill", "gaps")),
 }
 
 

@@ -8,6 +8,7 @@ from fairm_stats.diagnostics.inference import BETWEEN
 from fairm_stats.formula.encoder import Layout
 from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.report.layout import Summary, SummaryTable
+from fairm_stats.results.gaps_line import describe_gaps
 from fairm_stats.results.headline import headline
 from fairm_stats.results.record import Record
 from fairm_stats.results.tables import coefficients
@@ -103,6 +104,7 @@ def _header(res: Record, facts: list[tuple[str, str]]) -> SummaryTable:
     if len(cells) % 2:
         cells.append(("", ""))
     notes = [f"WARNING: {note}" for note in (res.training.notes if res.training else ())]
+    notes += describe_gaps(res)
     if res.is_fairm and not res.invariant_set:
         notes.append("NOTE: no column passed the screen, so the fit uses none.")
     if not res.converged:

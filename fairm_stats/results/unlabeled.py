@@ -21,7 +21,7 @@ def check_unlabeled(record: Record) -> None:
             "multiply the predicted count, and on real tables that raised the error. Adapt on "
             "labelled rows."
         )
-    if record.training is None and "baseline" not in record.saved:
+    if not record.holds("baseline"):
         raise record.needs_refit("model that adapting without outcomes needs")
 
 

@@ -19,6 +19,7 @@ from fairm_stats.results import tables
 from fairm_stats.results.new_data import FEW_ENVIRONMENTS
 from fairm_stats.results.record import Record
 from fairm_stats.results.refits import refits
+from fairm_stats.results.site_rows import completed_site
 from fairm_stats.results.summary import more
 from fairm_stats.results.unlabeled import check_unlabeled, without_outcomes
 from fairm_stats.transfer import meta
@@ -69,7 +70,7 @@ def validate(record: Record, unlabeled: bool, max_fits: int, progress: bool) -> 
     adapted = np.empty(len(design.index))
     for out, held_out, fits in refits(design, record.training.refit, methods, count, progress):
         for method, fit in fits.items():
-            etas[method][out] = held_out.linear_predictor(*fit.rule)
+            etas[method][out] = fit.completed(held_out).linear_predictor(*fit.rule)
         if unlabeled:
             adapted[out] = _adapted_in_each(fits[record.method], held_out)
         if fits[record.method].is_fairm:
@@ -85,12 +86,15 @@ def validate(record: Record, unlabeled: bool, max_fits: int, progress: bool) -> 
 
 def _adapted_in_each(fit: Record, held_out: Sample) -> Floats:
     """Return the linear predictor, with the fit adapted to each environment's predictors."""
+    held_out = fit.completed(held_out)
     eta = held_out.linear_predictor(*fit.rule)
     for env in np.unique(held_out.env) if fit.is_fairm else ():
         own = held_out.env == env
-        site = held_out.take(own)
-        if (found := without_outcomes(fit, site)) is not None:
-            eta[own] = site.linear_predictor(found.params[0], found.params[1:])
+        rows = Labelled(held_out.take(own), (env,), pd.RangeIndex(own.sum()), 0)
+        site = completed_site(fit, None, rows).unlabeled
+        assert site is not None
+        if (found := without_outcomes(fit, site.sample)) is not None:
+            eta[own] = site.sample.linear_predictor(found.params[0], found.params[1:])
     return eta
 
 

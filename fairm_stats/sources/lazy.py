@@ -86,6 +86,8 @@ def _narrowed(encoder: Encoder, ddf: Any, given: Mapping[str, Any], more: list[s
         raise TypeError(f"With a Dask DataFrame, {arrays[0]} must be a column or a number.")
     if encoder.exog is not None and not encoder.exog.named:
         return ddf
+    if absent := encoder.absent_in_use(header_of(ddf)):
+        ddf = ddf.assign(**dict.fromkeys(absent, np.nan))
     header = header_of(ddf)
     names = dict.fromkeys([*encoder.columns_needed(header, given), *more])
     # A number that was given as a role is attached to the header, and is no column of the frame.

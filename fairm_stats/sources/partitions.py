@@ -46,7 +46,7 @@ class _View:
         part = replace(part, weights=weights)
         if self.working is not None:
             return self.working.put_in(part)
-        return part.less_offset() if self.family.is_linear else part
+        return part.less_offset() if self.family.is_linear else part.lifted()
 
 
 class InPartitions(Source):

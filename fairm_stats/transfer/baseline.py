@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.lasso.lasso import Lasso
+from fairm_stats.lasso.lasso import ROWS_PER_COLUMN, Lasso
 from fairm_stats.lasso.path import Fit
+from fairm_stats.moments.moments import Moments
 from fairm_stats.proxies.covariances import FLAT, Covariances
 from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.screen.terms import Terms
@@ -77,9 +78,10 @@ def baseline(lasso: Lasso, terms: Terms, fit: Fit, allowed: Mask, found: ProxyMo
     data = Covariances.of(moments, terms, proxies | (allowed & terms.holding(found.rest)))
     is_proxy = proxies[data.terms]
     least_squares = data.regress_y(~is_proxy)
-    model = ProxyModel.fit(data, is_proxy, least_squares)
 
-    by_chance = len(data.sizes) * model.sigma2 / data.sizes.sum()
+    by_chance = len(data.sizes) * least_squares.risk_within / data.sizes.sum()
+    data = _where_observed(data, moments, data.columns[is_proxy])
+    model = ProxyModel.fit(data, is_proxy, least_squares)
     # `model.levels` take the mean link for every environment, and mu_e takes its own.
     levels = model.levels - (model.links - model.mean_link) * data.means[:, -1:]
     mean_level = data.shares @ levels
@@ -100,6 +102,18 @@ def baseline(lasso: Lasso, terms: Terms, fit: Fit, allowed: Mask, found: ProxyMo
         level_variance=data.shares @ (levels - mean_level) ** 2,
         differences=differences.including(data.columns, centre[data.columns], scale[data.columns]),
     )
+
+
+def _where_observed(data: Covariances, moments: Moments, proxies: Ints) -> Covariances:
+    """Keep the rows that have all the `proxies`, if they are enough to regress on the columns.
+
+    A filled proxy reflects the other columns, and not y. It would pass a part of gamma to kappa.
+    """
+    if moments.gaps is None:
+        return data
+    rows = np.flatnonzero(~moments.gaps[:, proxies].any(axis=1))
+    enough = ROWS_PER_COLUMN * len(data.columns) <= len(rows) < len(moments.y)
+    return data.in_rows(moments, rows) if enough else data
 
 
 def _calibration(lasso: Lasso, fit: Fit) -> float:

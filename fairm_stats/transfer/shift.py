@@ -7,7 +7,8 @@ correlation. A new sample of n effective rows may lie this far from the environm
 
 The first part is Student's prediction limit for a further environment, and the second the sample's
 own error; for a mean, that has the further factor 1 + 2 kurtosis / n. The quantiles t and z share
-the level among all comparisons, by Bonferroni's rule.
+the level among all comparisons, by Bonferroni's rule. Each statistic is of the rows that have its
+columns: a gap is NaN, and a filled value is never compared.
 """
 
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ import numpy as np
 from scipy import special
 
 from fairm_stats._typing import Floats, Ints
+from fairm_stats.gaps import observed
 from fairm_stats.lasso.path import Fit
 from fairm_stats.moments import clusters
 from fairm_stats.moments.moments import Moments
@@ -95,17 +97,26 @@ class _Statistics(NamedTuple):
         return np.maximum(of_columns[self.first], of_columns[self.second])
 
     def values(self, z: Floats, weights: Floats) -> Floats:
-        """Return the statistics of some rows. A constant column's correlations are NaN."""
-        shares = weights / weights.sum()
-        mean = shares @ z
-        bessel = max(1 - shares @ shares, _ROUNDING)  # (n - 1) / n, for Kish's effective n
-        covariance = ((z - mean).T * shares) @ (z - mean) / bessel
-        spread = np.sqrt(covariance.diagonal())
+        """Return the statistics of some rows; NaN for one that no rows show."""
+        mean = observed.means(z, weights)
+        centred = z - mean
+        spread = np.sqrt(observed.variances(centred, weights))
         log_spread = np.log(np.maximum(spread, _FLAT))
-        varying = np.where(spread > _FLAT, spread, np.nan)
-        r = covariance[self.first, self.second] / (varying[self.first] * varying[self.second])
-        fisher = np.arctanh(np.clip(r, -_MAX_CORRELATION, _MAX_CORRELATION))
-        return np.choose(self.kind, [mean[self.first], log_spread[self.first], fisher])
+        values = np.where(self.kind == MEAN, mean[self.first], log_spread[self.first])
+
+        pairs = self.kind == CORRELATION
+        paired, places = np.unique([self.first[pairs], self.second[pairs]], return_inverse=True)
+        r = observed.correlations(centred[:, paired], weights, _FLAT)[tuple(places.reshape(2, -1))]
+        values[pairs] = np.arctanh(np.clip(r, -_MAX_CORRELATION, _MAX_CORRELATION))
+        return values
+
+    def share_observed(self, z: Floats, weights: Floats) -> Floats:
+        """Return the share of the rows that have each statistic's columns; NaN if none has."""
+        seen = ~np.isnan(z)
+        if seen.all():
+            return np.ones(len(self.kind))
+        shares = weights @ (seen[:, self.first] & seen[:, self.second]) / weights.sum()
+        return np.where(shares > 0, shares, np.nan)
 
 
 class _Sampling(NamedTuple):
@@ -126,13 +137,17 @@ class _Prediction(NamedTuple):
 def benchmarks(moments: Moments, terms: Terms, fit: Fit, columns: Ints) -> Benchmarks:
     """Summarise some columns over the training environments."""
     z = moments.rows(columns)
+    if moments.gaps is not None:
+        z[moments.gaps[:, columns]] = np.nan
     statistics = _statistics(z, fit.coef[columns], terms.of[columns])
     kind = statistics.kind
-    centred = z - moments.env_means(columns)[moments.env]
+    centred = np.empty(z.shape)
+    for _, rows in group_rows(moments.env):
+        centred[rows] = z[rows] - observed.means(z[rows], moments.mass[rows])
     sampling = _sampling(statistics, centred, moments.mass)
     within_cluster = np.zeros(len(columns))
     if moments.cluster is not None:
-        within_cluster = clusters.correlation(centred, moments.unit)
+        within_cluster = clusters.correlation(np.nan_to_num(centred), moments.unit)
     alike = statistics.larger(within_cluster)
 
     values = []
@@ -142,6 +157,7 @@ def benchmarks(moments: Moments, terms: Terms, fit: Fit, columns: Ints) -> Bench
             n = moments.independent_weights(rows, 0).sum()
         else:
             n = clusters.effective_rows(moments.mass[rows], moments.unit[rows], alike)
+        n = n * statistics.share_observed(z[rows], moments.mass[rows])
         own = statistics.values(z[rows], moments.mass[rows])
         too_few = (kind != MEAN) & (n < sampling.fewest)
         constant = (kind == SPREAD) & (own <= np.log(_FLAT))
@@ -167,7 +183,7 @@ def _statistics(z: Floats, slopes: Floats, term: Ints) -> _Statistics:
     columns of one term say anything new.
     """
     places = np.arange(len(slopes))
-    inside = (z > z.min(axis=0) + _SAME_VALUE) & (z < z.max(axis=0) - _SAME_VALUE)
+    inside = (z > np.fmin.reduce(z) + _SAME_VALUE) & (z < np.fmax.reduce(z) - _SAME_VALUE)
     spreads = places[inside.any(axis=0)]
 
     count = _MAX_PAIRED if slopes.any() else 0
@@ -189,12 +205,10 @@ def _sampling(statistics: _Statistics, centred: Floats, weights: Floats) -> _Sam
     near 0.
     """
     kind, first, second = statistics
-    shares = weights / weights.sum()
     squares = centred**2
-    variance = shares @ squares
-    m = (squares.T * shares) @ squares / np.maximum(np.outer(variance, variance), _ROUNDING)
-    m = np.maximum(m, 1)
-
+    variance = observed.means(squares, weights)
+    m = observed.mean_products(squares, squares, weights)
+    m = np.fmax(m / np.maximum(np.outer(variance, variance), _ROUNDING), 1)
     of_spread = _SPREAD_MARGIN * np.maximum(m[first, first] - 1, 1) / 4
     of_correlation = _CORRELATION_MARGIN * m[first, second]
     kurtosis = statistics.larger(m.diagonal())
@@ -214,9 +228,9 @@ def _prediction(values: Floats, sampling_variances: Floats, kind: Ints) -> _Pred
     seen = np.isfinite(values)
     count = np.where(seen.sum(axis=0) > 1, seen.sum(axis=0), np.nan)
     usual = np.nansum(values, axis=0) / count
-    observed = np.nansum((values - usual) ** 2, axis=0) / (count - 1)
+    between = np.nansum((values - usual) ** 2, axis=0) / (count - 1)
     from_sampling = sampling_variances.sum(axis=0, where=seen) / count
-    own = np.maximum(observed, from_sampling)
+    own = np.maximum(between, from_sampling)
 
     others = np.bincount(kind, np.isfinite(own))[kind] - 1
     of_others = (np.bincount(kind, np.nan_to_num(own))[kind] - own) / np.maximum(others, 1)
@@ -243,8 +257,11 @@ def departures(
     within_cluster = known.within_cluster
     if within_cluster is None:
         unit = clusters.units(cluster, np.zeros(len(z), dtype=np.intp))
-        within_cluster = clusters.correlation(z - z.mean(axis=0), unit)
+        centred = z - observed.means(z, np.ones(len(z)))
+        within_cluster = clusters.correlation(np.nan_to_num(centred), unit)
     n = clusters.effective_rows(weights, cluster, statistics.larger(within_cluster))
+    share = statistics.share_observed(z, weights)
+    n = n * share
     values = statistics.values(z, weights)
 
     of_its_kind = np.bincount(kind)[kind]
@@ -255,6 +272,6 @@ def departures(
     sampling = special.ndtri(tail) ** 2 * known.per_row / n * for_heavy_tails
 
     # A few independent rows can be close together by chance, but seldom far apart.
-    too_wide = (kind == SPREAD) & (values > known.usual) & (len(z) >= known.fewest)
+    too_wide = (kind == SPREAD) & (values > known.usual) & (share * len(z) >= known.fewest)
     comparable = (kind == MEAN) | (n >= known.fewest) | too_wide
     return Comparison(np.where(comparable, values, np.nan), np.sqrt(between + sampling))

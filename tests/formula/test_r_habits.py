@@ -92,7 +92,7 @@ def test_the_callers_function_wins_and_a_column_hides_none(data):
         ("(1 + x | g)", "Random effects"),
         ("(x || g)", "Random effects"),
         ("s(x)", r"Write ns\(x, df=4\)"),
-        ("is.na(x)", "'is.na'. Write that column into the data"),
+        ("is.na(x > 0)", "is.na takes one column"),
         ("I(g %in% c('a'))", r"g\.isin"),
         ("poly(k, 3)", "less than the number of distinct"),
         ("poly(x, z)", "takes one column"),

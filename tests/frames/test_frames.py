@@ -136,7 +136,7 @@ def test_no_rows(data):
         build("y ~ .", data.assign(z=None))
     with pytest.raises(ValueError, match="no rows"):
         build("y ~ .", data[:0])
-    with pytest.raises(ValueError, match="'drop' or 'raise'"):
+    with pytest.raises(ValueError, match="'drop', 'impute' or 'raise'"):
         build("y ~ .", data, missing="none")
 
 

@@ -21,6 +21,7 @@ from tests.helpers import clinics, cube, hospitals, run_python
 FORMAT_1 = Path(__file__).with_name("format_1")
 FORMAT_2 = Path(__file__).with_name("format_2")
 FORMAT_3 = Path(__file__).with_name("format_3")
+FORMAT_4 = Path(__file__).with_name("format_4")
 FORMULA = "y ~ bs(a, df=4) + standardize(b) + cube(c) + s + g"
 FITS = {
     "auto": partial(fairm, FORMULA),
@@ -203,7 +204,7 @@ def test_a_function_that_cannot_be_restored(path):
         (lambda text: b"", ValueError, "truncated"),
         (lambda text: pickle.dumps(np.ones(3)), ValueError, "pickle.load"),
         (lambda text: b"[1]", ValueError, "not a model"),
-        (lambda text: text.replace(b'"version": 3', b'"version": 4', 1), ValueError, "Upgrade"),
+        (lambda text: text.replace(b'"version": 4', b'"version": 5', 1), ValueError, "Upgrade"),
         (lambda text: text.replace(b'"params"', b'"p"'), ValueError, "damaged"),
         (lambda text: text.replace(b"tests.helpers", b"gone"), ImportError, "gone.cube"),
     ],
@@ -278,6 +279,26 @@ def test_opens_format_3(name):
     assert list(res.proxies.index) == ([] if name == "pooled" else ["s"])
     assert res.proxies["left_out"].all()
     assert "Proxies:" in str(res.summary())
+
+
+def test_format_3_says_to_refit_for_gaps_and_keeps_the_rest_when_saved_again(path):
+    old = load(FORMAT_3 / "gaussian.json")
+    new = pd.read_csv(FORMAT_3 / "predictions.csv").drop(columns="e")
+    for res in (old, saved(old, path)):
+        with pytest.raises(ValueError, match=r"format 3, which lacks the gaps.*refit"):
+            _ = res.gaps
+        assert res.wald_test("a = 0, b = 0").pvalue == old.wald_test("a = 0, b = 0").pvalue
+        adapted = saved(res.adapt(new, unlabeled=new), path)
+        assert "not compared" not in " ".join(adapted.check_shift(new)["reason"])
+
+
+@pytest.mark.parametrize("name", ["gaussian", "poisson", "adapted"])
+def test_opens_format_4(name):
+    res, new = load(FORMAT_4 / f"{name}.json"), pd.read_csv(FORMAT_4 / "predictions.csv")
+    assert new.isna().any(axis=1).sum() > 5
+    assert_allclose(res.predict(new), new[name], rtol=1e-10)
+    assert_allclose(res.get_prediction(new).se_mean, new[f"{name}_se"], rtol=1e-8)
+    assert res.check_shift(new.assign(b=np.nan)).loc["b", "flagged"]
 
 
 def test_proxies_keep_environments_of_any_type(path):
