@@ -19,10 +19,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fairm_stats._typing import Floats, Mask
 from fairm_stats.frames.matching import OFFSET_ROLES
+from fairm_stats.frames.mixed import for_screening
+from fairm_stats.frames.table import as_frame
 from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.model import FAIRM
 from fairm_stats.moments.folds import N_FOLDS
-from fairm_stats.options import Seed, family_name
+from fairm_stats.options import Seed, family_name, one_of
 from fairm_stats.results.base import record_of
 
 __all__ = ["FAIRMClassifier", "FAIRMRegressor", "InvariantSelector"]
@@ -57,6 +59,7 @@ class _Base(BaseEstimator):
         split: float | None = None,
         alpha: float | str = "cv",
         random_state: Seed | np.random.RandomState = 0,
+        missing: str = "raise",
     ) -> None:
         self.method = method
         self.keep = keep
@@ -69,6 +72,12 @@ class _Base(BaseEstimator):
         self.split = split
         self.alpha = alpha
         self.random_state = random_state
+        self.missing = missing
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "impute"
+        return tags
 
     def fit(
         self,
@@ -86,7 +95,7 @@ class _Base(BaseEstimator):
         Parameters
         ----------
         X : array of shape (n, p)
-            Numeric predictors, with no missing values.
+            The predictors. They are numbers, unless the estimator is a selector.
         y : array of shape (n,)
             The response.
         env : array of shape (n,)
@@ -99,7 +108,8 @@ class _Base(BaseEstimator):
         self
             Fitted.
         """
-        X, y = validate_data(self, X, y, ensure_min_samples=N_FOLDS)
+        one_of("missing", self.missing, ("raise", "impute"))
+        X, y = self._validated(X, y, ensure_min_samples=N_FOLDS)
         if env is None:
             raise ValueError(
                 "env is required: call fit(X, y, env=...). In a Pipeline or a search, first call "
@@ -116,6 +126,7 @@ class _Base(BaseEstimator):
         env = env.reset_index(drop=True) if isinstance(env, pd.Series | pd.DataFrame) else env
         options = self.get_params()
         options.pop("family", None)
+        missing = options.pop("missing")
         options["keep"] = self._terms(self.keep, names)
         options["proxies"] = self._terms(self.proxies, names)
         given = {
@@ -128,11 +139,24 @@ class _Base(BaseEstimator):
         rng = options.pop("random_state")
         if isinstance(rng, np.random.RandomState):
             rng = rng.randint(2**31 - 1)
-        model = FAIRM(
-            y, pd.DataFrame(X, columns=names), env, family=family, missing="raise", **roles
-        )
+        model = FAIRM(y, self._exog(X, names), env, family=family, missing=missing, **roles)
         self.results_ = model.fit(**options, rng=rng)
         return self
+
+    def _validated(self, *arrays: Any, **checks: Any) -> Any:
+        """Check X, and any y, as scikit-learn does."""
+        finite = "allow-nan" if self.missing == "impute" else True
+        try:
+            return validate_data(self, *arrays, ensure_all_finite=finite, **checks)
+        except ValueError as error:
+            if "X contains NaN" not in str(error):
+                raise
+            raise ValueError(
+                "Input X contains NaN. Fill them in, or set missing='impute'."
+            ) from None
+
+    def _exog(self, X: Any, names: list[str]) -> pd.DataFrame:
+        return pd.DataFrame(X, columns=names)
 
     def _terms(self, columns: Any, names: list[str]) -> Any:
         """Give the `names` of some columns, which come by name, by position or as a mask."""
@@ -158,7 +182,7 @@ class _Base(BaseEstimator):
 
     def _predict(self, X: Any, which: str, offset: Any = None, exposure: Any = None) -> Floats:
         check_is_fitted(self, "results_")
-        X = validate_data(self, X, reset=False)
+        X = self._validated(X, reset=False)
         trained = [role for role in OFFSET_ROLES if role in record_of(self.results_).encoder.roles]
         if trained and offset is None and exposure is None:
             source = " and ".join(f"{role}=" for role in trained)
@@ -187,6 +211,8 @@ class FAIRMRegressor(RegressorMixin, _Base):
         Its `rng`.
     family : {"gaussian", "poisson"}, default "gaussian"
         The kind of response.
+    missing : {"raise", "impute"}, default "raise"
+        Whether NaN in `X` is an error, or is filled from the rest of its row.
 
     Attributes
     ----------
@@ -212,6 +238,7 @@ class FAIRMRegressor(RegressorMixin, _Base):
         alpha: float | str = "cv",
         random_state: Seed | np.random.RandomState = 0,
         family: Any = "gaussian",
+        missing: str = "raise",
     ) -> None:
         super().__init__(
             method,
@@ -225,6 +252,7 @@ class FAIRMRegressor(RegressorMixin, _Base):
             split=split,
             alpha=alpha,
             random_state=random_state,
+            missing=missing,
         )
         self.family = family
 
@@ -264,7 +292,7 @@ class FAIRMClassifier(ClassifierMixin, _Base):
 
     Parameters
     ----------
-    method, keep, proxies, shift, sig_level, c0, rho_m, rho_d, split, alpha, random_state
+    method, keep, proxies, shift, sig_level, c0, rho_m, rho_d, split, alpha, random_state, missing
         As in `FAIRMRegressor`.
 
     Attributes
@@ -331,6 +359,9 @@ class FAIRMClassifier(ClassifierMixin, _Base):
 class InvariantSelector(SelectorMixin, _Base):
     """Keep FAIRM's invariant set of columns, for any learner to use.
 
+    `X` may hold NaN, categories and text. Each column is dropped whole, or passed on as it is. One
+    with gaps is also dropped if its being missing is a proxy, since a tree could read that.
+
     The screen compares first and second moments only. With an `exposure`, the response is taken as
     counts. Otherwise one with two values is treated as binomial, and any other as Gaussian.
 
@@ -338,6 +369,8 @@ class InvariantSelector(SelectorMixin, _Base):
     ----------
     method, keep, proxies, shift, sig_level, c0, rho_m, rho_d, split, alpha, random_state
         As in `FAIRMRegressor`.
+    missing : {"impute", "raise"}, default "impute"
+        Whether the fit behind the choice fills NaN, or refuses it.
 
     Attributes
     ----------
@@ -345,10 +378,54 @@ class InvariantSelector(SelectorMixin, _Base):
         The linear fit behind the choice, with ``summary()``.
     """
 
+    def __init__(
+        self,
+        method: str = "auto",
+        *,
+        keep: Any = None,
+        proxies: Any = None,
+        shift: float | None = None,
+        sig_level: float | None = None,
+        c0: float | None = None,
+        rho_m: float | None = None,
+        rho_d: float | None = None,
+        split: float | None = None,
+        alpha: float | str = "cv",
+        random_state: Seed | np.random.RandomState = 0,
+        missing: str = "impute",
+    ) -> None:
+        super().__init__(
+            method,
+            keep=keep,
+            proxies=proxies,
+            shift=shift,
+            sig_level=sig_level,
+            c0=c0,
+            rho_m=rho_m,
+            rho_d=rho_d,
+            split=split,
+            alpha=alpha,
+            random_state=random_state,
+            missing=missing,
+        )
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
+        tags.input_tags.categorical = True
+        tags.input_tags.string = True
         return tags
+
+    def _validated(self, *arrays: Any, **checks: Any) -> Any:
+        X, y = arrays
+        if not _is_mixed_frame(X):
+            return super()._validated(X, y, dtype=None, **checks)
+        y = validate_data(self, y=y)
+        return as_frame(validate_data(self, X, skip_check_array=True)), y
+
+    def _exog(self, X: Any, names: list[str]) -> pd.DataFrame:
+        frame, self._owners = for_screening(pd.DataFrame(X).set_axis(names, axis=1))
+        return frame
 
     def _read_response(self, y: Any, has_exposure: bool) -> tuple[Any, str]:
         if has_exposure:
@@ -357,4 +434,33 @@ class InvariantSelector(SelectorMixin, _Base):
 
     def _get_support_mask(self) -> Mask:
         check_is_fitted(self, "results_")
-        return self.results_.params.index[1:].isin(self.results_.invariant_set)
+        terms = np.array(record_of(self.results_).layout.terms)
+        owner = self._owners.columns[terms]
+        screening = self.results_.screening
+        status = screening["status"]
+        # That a column is missing more often at some sites says nothing against its values.
+        of_gaps = terms >= self.n_features_in_
+        is_proxy = screening["term"].isin(self.results_.proxies.index)
+        varying_link = is_proxy | screening["test"].str.endswith("link")
+
+        def any_of(columns: Any) -> Mask:
+            return np.isin(np.arange(self.n_features_in_), owner[columns])
+
+        useful = any_of(status.isin(["invariant", "re-admitted"])) | self._owners.lumped
+        dropped = any_of((status == "dropped") & (~of_gaps | varying_link))
+        return any_of(status == "kept") | (useful & ~dropped)
+
+    def transform(self, X: Any) -> Any:
+        """Return the columns that are kept. A frame with categories or text stays a frame."""
+        if not _is_mixed_frame(X):
+            return super().transform(X)
+        kept = self.get_support(indices=True)
+        validate_data(self, X, reset=False, skip_check_array=True)
+        return X.iloc[:, kept] if isinstance(X, pd.DataFrame) else X[:, kept.tolist()]
+
+
+def _is_mixed_frame(X: Any) -> bool:
+    """Tell whether `X` is a frame with a column that an array of numbers could not hold."""
+    if not hasattr(X, "columns"):
+        return False
+    return not all(map(pd.api.types.is_numeric_dtype, as_frame(X[:0]).dtypes))

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
@@ -12,7 +13,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from fairm_stats import fairm
 from fairm_stats.sklearn import FAIRMClassifier, FAIRMRegressor, InvariantSelector
-from tests.helpers import clinics, sites
+from tests.helpers import clinics, hospitals, punctured, sites
 
 COLUMNS = ["a", "b", "c", "s"]
 FORMULA = "y ~ a + b + c + s"
@@ -200,3 +201,58 @@ def test_changing_the_coefficients_leaves_the_model_alone(kind):
     model.coef_[...] = 0
     np.atleast_1d(model.intercept_)[...] = 9
     assert_array_equal(model.predict(data[COLUMNS]), before)
+
+
+@pytest.mark.parametrize("kind", [FAIRMRegressor, FAIRMClassifier])
+def test_the_estimators_fill_gaps_if_asked(kind):
+    binary = kind is FAIRMClassifier
+    data = punctured(clinics(binary=binary), 0.1)
+    with pytest.raises(ValueError, match="missing='impute'"):
+        kind().fit(data[COLUMNS], data.y, env=data.e)
+    model = clone(kind(missing="impute")).fit(data[COLUMNS], data.y, env=data.e)
+    family = "binomial" if binary else "gaussian"
+    expected = fairm(FORMULA, data, "e", family=family, missing="impute").fittedvalues
+    found = model.predict_proba(data[COLUMNS])[:, 1] if binary else model.predict(data[COLUMNS])
+    assert_allclose(found, expected)
+
+
+def for_boosting():
+    """Return gaps, categories and text. s and its grade are proxies, and so is a gap in d."""
+    data, rng = hospitals(), np.random.default_rng(0)
+    n, habit = len(data), np.linspace(-1, 3, 6)[data.e]
+    return data.assign(
+        a=data.a.mask(data.e == 2),
+        d=data.d.where(habit * data.y + rng.logistic(size=n) > 0),
+        s=pd.cut(data.s, [-99, -1, 0, 1, 99], labels=[*"klmn"]),
+        zip_code=rng.integers(300, size=n).astype(str),
+        visit=[f"visit {i}" for i in range(n)],
+        ward=pd.Categorical(rng.choice([3, 1, None], n), categories=[3, 2, 1]),
+        count=pd.array(rng.choice([1, 2, None], n), dtype="Int64"),
+    ).set_axis(np.arange(n) // 2)
+
+
+def test_the_selector_drops_whole_columns_and_leaves_the_others_untouched():
+    data = for_boosting()
+    X = data.drop(columns=["y", "e"])
+    selector = InvariantSelector().fit(X, data.y, env=data.e)
+    pd.testing.assert_frame_equal(selector.transform(X), X.drop(columns=["d", "s"]))
+    assert list(selector.get_feature_names_out()) == list(X.columns.drop(["d", "s"]))
+    assert InvariantSelector(keep=["d"]).fit(X, data.y, env=data.e).get_support()[3]
+    as_objects = InvariantSelector().fit(X.to_numpy(na_value=None), data.y, env=data.e)
+    assert_array_equal(as_objects.get_support(), selector.get_support())
+
+
+def test_the_selector_keeps_a_column_that_is_only_missing_more_often_at_some_sites():
+    data = sites(k=4).join(pd.DataFrame(np.random.default_rng(1).normal(size=(800, 30))))
+    X = data.drop(columns=["y", "e"]).rename(columns=str).assign(w=data.w.mask(data.e == 2))
+    selector = InvariantSelector().fit(X, data.y, env=data.e)
+    assert selector.results_.screening.loc["is.na(w)", "status"] == "dropped"
+    assert_array_equal(selector.transform(X), X)
+
+
+def test_categories_and_gaps_reach_a_boosted_model(routing):
+    data = for_boosting()
+    X = data[["a", "b", "c", "s", "ward"]]
+    pipeline = make_pipeline(InvariantSelector(), HistGradientBoostingRegressor(max_iter=5))
+    pipeline.fit(X, data.y, env=data.e)
+    assert list(pipeline[-1].is_categorical_) == [False, False, False, True]
