@@ -288,7 +288,7 @@ def test_format_3_says_to_refit_for_gaps_and_keeps_the_rest_when_saved_again(pat
         with pytest.raises(ValueError, match=r"format 3, which lacks the gaps.*refit"):
             _ = res.gaps
         assert res.wald_test("a = 0, b = 0").pvalue == old.wald_test("a = 0, b = 0").pvalue
-        adapted = saved(res.adapt(new, unlabeled=new), path)
+        adapted = saved(res.adapt(new.assign(y=new.gaussian)), path)
         assert "not compared" not in " ".join(adapted.check_shift(new)["reason"])
 
 
