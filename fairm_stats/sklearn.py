@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.feature_selection import SelectorMixin
@@ -418,13 +419,15 @@ class InvariantSelector(SelectorMixin, _Base):
 
     def _validated(self, *arrays: Any, **checks: Any) -> Any:
         X, y = arrays
-        if not _is_mixed_frame(X):
+        if all(map(is_numeric_dtype, _column_types(X))):
             return super()._validated(X, y, dtype=None, **checks)
         y = validate_data(self, y=y)
         return as_frame(validate_data(self, X, skip_check_array=True)), y
 
     def _exog(self, X: Any, names: list[str]) -> pd.DataFrame:
         frame, self._owners = for_screening(pd.DataFrame(X).set_axis(names, axis=1))
+        self._kept = np.isin(names, self._terms(self.keep, names))
+        self._named = np.isin(names, self._terms(self.proxies, names))
         return frame
 
     def _read_response(self, y: Any, has_exposure: bool) -> tuple[Any, str]:
@@ -448,19 +451,17 @@ class InvariantSelector(SelectorMixin, _Base):
 
         useful = any_of(status.isin(["invariant", "re-admitted"])) | self._owners.lumped
         dropped = any_of((status == "dropped") & (~of_gaps | varying_link))
-        return any_of(status == "kept") | (useful & ~dropped)
+        return self._kept | any_of(status == "kept") | (useful & ~dropped & ~self._named)
 
     def transform(self, X: Any) -> Any:
-        """Return the columns that are kept. A frame with categories or text stays a frame."""
-        if not _is_mixed_frame(X):
+        """Return the columns that are kept. A frame with text or named categories stays a frame."""
+        if all(is_numeric_dtype(getattr(kind, "categories", kind)) for kind in _column_types(X)):
             return super().transform(X)
         kept = self.get_support(indices=True)
         validate_data(self, X, reset=False, skip_check_array=True)
         return X.iloc[:, kept] if isinstance(X, pd.DataFrame) else X[:, kept.tolist()]
 
 
-def _is_mixed_frame(X: Any) -> bool:
-    """Tell whether `X` is a frame with a column that an array of numbers could not hold."""
-    if not hasattr(X, "columns"):
-        return False
-    return not all(map(pd.api.types.is_numeric_dtype, as_frame(X[:0]).dtypes))
+def _column_types(X: Any) -> list[Any]:
+    """List those of a frame; an array has none of its own."""
+    return list(as_frame(X[:0]).dtypes) if hasattr(X, "columns") else []

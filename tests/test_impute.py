@@ -269,3 +269,11 @@ def test_arrays():
     X = data[[*"abcd"]].to_numpy()
     res = FAIRM(data.y.to_numpy(), X, data.e.to_numpy(), missing="impute").fit()
     assert_allclose(res.predict(X), impute("y ~ .", data).fittedvalues)
+
+
+def test_text_in_a_column_that_only_fills_spoils_no_other_row():
+    data = correlated()
+    res, new = impute("y ~ .", data, alpha=0.1), data[:5].assign(a=np.nan)
+    assert res.params["d"] == 0
+    found = res.predict(new.assign(d=new.d.astype(object).mask(new.index == 0, "<0.1")))
+    assert_series_equal(found, res.predict(new.assign(d=new.d.mask(new.index == 0))))

@@ -224,9 +224,9 @@ def for_boosting():
         a=data.a.mask(data.e == 2),
         d=data.d.where(habit * data.y + rng.logistic(size=n) > 0),
         s=pd.cut(data.s, [-99, -1, 0, 1, 99], labels=[*"klmn"]),
-        zip_code=rng.integers(300, size=n).astype(str),
+        town=[f"town {i}" for i in rng.integers(300, size=n)],
         visit=[f"visit {i}" for i in range(n)],
-        ward=pd.Categorical(rng.choice([3, 1, None], n), categories=[3, 2, 1]),
+        ward=pd.Categorical(rng.choice(["w", "u", None], n), categories=["w", "v", "u"]),
         count=pd.array(rng.choice([1, 2, None], n), dtype="Int64"),
     ).set_axis(np.arange(n) // 2)
 
@@ -238,6 +238,7 @@ def test_the_selector_drops_whole_columns_and_leaves_the_others_untouched():
     pd.testing.assert_frame_equal(selector.transform(X), X.drop(columns=["d", "s"]))
     assert list(selector.get_feature_names_out()) == list(X.columns.drop(["d", "s"]))
     assert InvariantSelector(keep=["d"]).fit(X, data.y, env=data.e).get_support()[3]
+    assert not InvariantSelector(proxies=["visit"]).fit(X, data.y, env=data.e).get_support()[6]
     as_objects = InvariantSelector().fit(X.to_numpy(na_value=None), data.y, env=data.e)
     assert_array_equal(as_objects.get_support(), selector.get_support())
 
@@ -256,3 +257,22 @@ def test_categories_and_gaps_reach_a_boosted_model(routing):
     pipeline = make_pipeline(InvariantSelector(), HistGradientBoostingRegressor(max_iter=5))
     pipeline.fit(X, data.y, env=data.e)
     assert list(pipeline[-1].is_categorical_) == [False, False, False, True]
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda s: pd.qcut(s, 30),
+        lambda s: pd.qcut(s, 30, labels=False).astype("category"),
+        lambda s: s.astype(object).mask(s.index < 9, "?"),
+    ],
+)
+def test_the_selector_finds_a_proxy_whose_many_levels_have_an_order(form):
+    data = hospitals()
+    X = data[[*"abcs"]].assign(s=form(data.s))
+    assert list(InvariantSelector().fit(X, data.y, env=data.e).get_feature_names_out()) == [*"abc"]
+
+
+def test_categories_that_are_numbers_come_out_as_an_array_like_other_numbers(data):
+    X = data[["a"]].assign(k=pd.Categorical(data.index // 3 % 3))
+    assert isinstance(InvariantSelector().fit_transform(X, data.y, env=data.e), np.ndarray)

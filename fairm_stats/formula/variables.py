@@ -21,7 +21,7 @@ from fairm_stats.formula.r_functions import FactorLevels, Reference
 from fairm_stats.frames import levels
 from fairm_stats.frames.limits import MAX_LEVELS
 from fairm_stats.frames.table import Table
-from fairm_stats.frames.values import as_numbers, is_numeric, why_not_a_factor
+from fairm_stats.frames.values import as_numbers, is_numeric, numbers_among, why_not_a_factor
 from fairm_stats.wording import listing
 
 # Beyond these counts, labels are taken as a factor only if the user says so.
@@ -100,12 +100,12 @@ class Variable:
         return values[table.row_numbers]
 
     def _read_where_possible(self, table: Table) -> Floats:
-        """Take an unseen level or an infinity for a gap, so that it spoils no other row."""
+        """Take an unseen level, text or an infinity for a gap, so that it spoils no other row."""
         values = evaluate(self.source, table).values
         if self.levels is not None:
             return levels.encode(values, self.levels, self.name, strict=False)
         if not is_numeric(values):
-            return self.read(table)
+            values = numbers_among(values)
         numbers = np.asarray(values, dtype=float).reshape(len(table), self.width)
         return np.where(np.isfinite(numbers), numbers, np.nan)
 

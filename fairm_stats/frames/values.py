@@ -115,6 +115,12 @@ def as_numbers(values: Any, name: str) -> Floats:
     return numbers
 
 
+def numbers_among(values: pd.Series) -> pd.Series:
+    """Read each label that is a number or a truth value, and give NaN for the others."""
+    labels = values.astype(object).map(lambda label: TRUTH_VALUES.get(label, label))
+    return pd.to_numeric(labels, errors="coerce").astype(float)
+
+
 def check_finite(numbers: Floats, name: str) -> None:
     """Refuse infinities, and the NaN that a term computes from complete rows."""
     if np.isfinite(numbers).all():
