@@ -2,7 +2,8 @@
 
 A data folder holds light_sensors.csv; further CSV files, with an index.json that gives each one's
 name, response, env, family and credit; and tasks/, whose CSV files have the columns y and env, and
-whose index.json gives each one's name, family, credit and any exposure.
+whose index.json gives each one's name, family, credit and any exposure. gaps/ is like tasks/, with
+missing values.
 """
 
 import contextlib
@@ -37,15 +38,15 @@ SURVEY = Sizes("300 <= Rows <= 30_000 and 6 <= Cols <= 60", 8, 40, 6)
 SMALL = Sizes("100 <= Rows < 600 and 5 <= Cols <= 40", 5, 25, 5)
 
 
-def tasks(folder: Path, *, timing: bool) -> list[Task]:
+def tasks(folder: Path, *, timing: bool = False, part: str = "tasks") -> list[Task]:
     """Read the tasks. Those whose environments share their samples serve for `timing` only."""
     return [
         Task(
             entry["name"],
-            pd.read_csv(folder / "tasks" / f"{entry['name']}.csv").rename(columns={"env": "e"}),
+            pd.read_csv(folder / part / f"{entry['name']}.csv").rename(columns={"env": "e"}),
             {key: entry[key] for key in ("family", "exposure") if key in entry},
         )
-        for entry in json.loads((folder / "tasks" / "index.json").read_text())
+        for entry in json.loads((folder / part / "index.json").read_text())
         if timing or entry["name"] != "corn_nir"
     ]
 
