@@ -8,7 +8,7 @@ MNIST ?=
 
 .PHONY: demo test lint docs vignettes vignettes-quick
 
-demo: $(VENV)/.has-plot
+demo: $(VENV)/.has-demo
 	$(BIN)/python vignettes/quickstart.py
 
 test: $(VENV)/.has-test
