@@ -181,6 +181,46 @@ def sensors(args: argparse.Namespace) -> Iterator[pd.DataFrame]:
     yield run(one_sensor_draw, {"": draws}, args.jobs).obj.agg(["mean", "median", "max"])
 
 
+def with_added_frames(source: Any, digits: tuple[int, int], seed: int) -> datasets.ColorMNIST:
+    """Return environments of different images, to whose own pixels the frame is added."""
+    data = datasets.color_mnist(digits, source=source, same_images=False, rng=seed)
+    rng = np.random.default_rng(seed)
+    at = data.train.columns.drop(["y", "e"]).isin(data.frame)
+    with np.load(source) as mnist:
+        for rows, part in ((data.train, "train"), (data.test, "test")):
+            images, shown = mnist[f"X_{part}"].reshape(-1, len(at)), mnist[f"y_{part}"]
+            pixels = np.empty((len(rows), len(at)))
+            for y, digit in enumerate(digits):
+                own = (rows["y"] == y).to_numpy()
+                pixels[own] = np.resize(rng.permutation(images[shown == digit]), pixels[own].shape)
+            pixels[:, at] = np.minimum(pixels[:, at] + rows[data.frame], 255)
+            rows.iloc[:, 2:] = pixels
+    return data
+
+
+def one_mnist_draw(source: Any, digits: tuple[int, int], variant: str, seed: int) -> Row:
+    """Say whether the default uses a frame pixel, and give the worst error rates in percent."""
+    if variant == "added frames":
+        data = with_added_frames(source, digits, seed)
+    else:
+        same = variant == "same images"
+        data = datasets.color_mnist(digits, source=source, same_images=same, rng=seed)
+    fits = {f.__name__: f("y ~ .", data.train, "e", family="binomial") for f in (fairm, erm)}
+    errors = {name: 100 * fit.evaluate(data.test)["error_rate"].max() for name, fit in fits.items()}
+    return {"uses the frame": bool(set(fits["fairm"].selected) & set(data.frame)), **errors}
+
+
+def mnist(args: argparse.Namespace) -> Iterator[pd.DataFrame]:
+    """Color MNIST, where the two environments hold the same images, or different ones."""
+    source = args.data / "mnist_0167.npz"
+    cases = {
+        f"{digits}, {variant}": [(source, digits, variant, seed) for seed in seeds(args, 10)]
+        for digits in ((1, 7), (0, 6))
+        for variant in ("same images", "different images", "added frames")
+    }
+    yield run(one_mnist_draw, cases, args.jobs).mean()
+
+
 def held_out(sets: dict[str, pd.DataFrame], family: str, jobs: int) -> pd.DataFrame:
     """Return the pooled fit's worst held-out score, and each method's over it."""
     cases = {name: [(d, family, label) for label in d["e"].unique()] for name, d in sets.items()}
@@ -205,5 +245,5 @@ def peers(args: argparse.Namespace) -> Iterator[pd.DataFrame]:
 
 
 if __name__ == "__main__":
-    sections = (simulations, departures, false_alarms, peers, sensors, real)
-    main(__doc__, sections, with_data=(sensors, real))
+    sections = (simulations, departures, false_alarms, peers, sensors, mnist, real)
+    main(__doc__, sections, with_data=(sensors, mnist, real))

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import planting
 import real_data
-from running import Row, geometric_mean, main, run
+from running import Row, geometric_mean, main, run, seeds
 
 from fairm_stats import erm, fairm
 
@@ -159,6 +159,28 @@ def small(args: argparse.Namespace) -> Iterator[pd.DataFrame]:
     yield from price(drawn(real_data.random_tasks(args.seed, real_data.SMALL)), args.jobs)
 
 
+def one_of_sizes(sizes: list[int], seed: int) -> Row:
+    """Say what the default makes of three causes and a proxy whose link runs from 0.3 to 1.6."""
+    rng, env = np.random.default_rng(seed), np.repeat(np.arange(len(sizes)), sizes)
+    X = rng.normal(size=(len(env), 4))
+    y = X @ [1, 0.7, -0.5, 0] + rng.normal(size=len(env))
+    proxy = np.linspace(0.3, 1.6, len(sizes))[env] * y / y.std() + rng.normal(size=len(env))
+    res = fairm("y ~ .", pd.DataFrame(X).add_prefix("x").assign(proxy=proxy, y=y, e=env), "e")
+    return {
+        "proxy left out": "proxy" not in res.selected,
+        "a false proxy": bool(set(res.proxies.index) - {"proxy"}),
+    }
+
+
+def site_sizes(args: argparse.Namespace) -> Iterator[pd.DataFrame]:
+    """A plain proxy among many small sites, and where one site is huge."""
+    shapes = ((10, 500), (30, 50), (100, 50), (100, 30), (100, 20), (200, 10))
+    sizes = {f"{count} sites of {rows}": [rows] * count for count, rows in shapes}
+    sizes["20,000 amid 8 sites of 200"] = [*[200] * 4, 20_000, *[200] * 4]
+    cases = {name: [(each, seed) for seed in seeds(args, 50)] for name, each in sizes.items()}
+    yield run(one_of_sizes, cases, args.jobs).mean()
+
+
 if __name__ == "__main__":
     with_data = (planted, planted_further, planted_counts, tasks)
-    main(__doc__, (*with_data, planted_survey, survey, small), with_data)
+    main(__doc__, (*with_data, planted_survey, survey, small, site_sizes), with_data)

@@ -14,16 +14,17 @@ from fairm_stats.methods.proxies import proxies_of
 from fairm_stats.methods.selection import Candidate, Constant, Problem, Selection
 from fairm_stats.methods.strict import strict
 from fairm_stats.methods.tradeoff import Balance, Tradeoff
-from fairm_stats.screen import homogeneity
 from fairm_stats.screen.columns import column_statistics
 from fairm_stats.screen.findings import column_tests
 from fairm_stats.screen.uneven_gaps import unevenly_filled
 
 SHIFT = 5.5  # how many times as much as those seen new environments may differ
 _NEARLY_ALL = 0.9  # the share of columns that pass the screen in data such as the paper assumes
-_LEVEL = 0.01  # of the tests below, of the residuals' variance and of a term's link
-_MOST = 0.5  # the share that the strict fit must have of the other's gain, or explain of y
-_MAX_COST = 1  # a strict fit without drift may have twice the error, and no more
+_PLAIN_FAILURE = 2  # times the screen's threshold; chance does not reach that
+_LEVEL = 0.01  # of the test that the residuals have one variance
+_LEAST_GAIN = 0.5  # the share that the strict fit must have of the other's gain, to repay its cost
+_LEAST_EXPLAINED = 0.5  # the share of y that it must explain, to be taken though it does not repay
+_MAX_COST = 1  # it may then have twice the error, and no more
 
 
 def auto(problem: Problem, sig_level: float, shift: float) -> Selection:
@@ -46,8 +47,8 @@ def auto(problem: Problem, sig_level: float, shift: float) -> Selection:
         return screened
 
     tradeoff = Tradeoff.of(problem, screened.winner, rest)
-    trusted = _is_trusted(tradeoff, rest, found, pruned)
-    if trusted and _is_sound(tradeoff, screened.winner, shift, pruned):
+    trusted = pruned or _is_trusted(tradeoff, rest, found, sig_level)
+    if trusted and _is_sound(tradeoff, screened.winner, shift):
         # The screen cannot judge a term that may have failed for its gaps. The search can.
         spared = rest & unevenly_filled(problem.moments, terms) & ~terms.mark(proxies.found)
         if (spared & ~screened.winner.terms).any():
@@ -59,63 +60,45 @@ def auto(problem: Problem, sig_level: float, shift: float) -> Selection:
     return _widened(problem, screened, rest, stability)
 
 
-def _is_trusted(tradeoff: Tradeoff, rest: Mask, found: bool, pruned: bool) -> bool:
-    """Say whether there is a reason to think that what the screen dropped is spurious.
-
-    Nearly all columns passed; or proxies were found and left out, and there may be more. Or else
-    they stay in, yet nothing drifts: their links cancel here, as they need not elsewhere.
-    """
+def _is_trusted(tradeoff: Tradeoff, rest: Mask, found: bool, sig_level: float) -> bool:
+    """Say whether, with no proxy left out, what the screen dropped may still be spurious."""
     terms = tradeoff.problem.terms
-    passed = len(terms.to_fit(tradeoff.passed))
-    if passed == 0:  # the intercept alone, which is sound only if the rest predicts nothing
+    if len(terms.to_fit(tradeoff.passed)) >= _NEARLY_ALL * len(terms.to_fit(rest)):
         return True
-    if passed >= _NEARLY_ALL * len(terms.to_fit(rest)):
+    if found and not tradeoff.wide_drifts:  # their links cancel here, as they need not elsewhere
         return True
-    return pruned or (found and not tradeoff.wide_drifts)
+    # Many copies of one proxy, as in a frame of pixels, hide each other from the search.
+    costs_nothing = tradeoff.balance(tradeoff.drift(tradeoff.base)).break_even == 1
+    return costs_nothing and _drops_a_plainly_varying_link(tradeoff, sig_level)
 
 
-def _is_sound(tradeoff: Tradeoff, screened: Candidate, shift: float, pruned: bool) -> bool:
+def _drops_a_plainly_varying_link(tradeoff: Tradeoff, sig_level: float) -> bool:
+    """Say whether a further term fails the screen by far, on its covariance with y."""
+    moments = tradeoff.problem.moments
+    terms = tradeoff.problem.terms
+    tests = column_tests(moments, terms, sig_level)
+    columns = terms.to_test(tradeoff.further & ~tradeoff.passed)
+    statistics, _ = column_statistics(moments, columns, "link", tests)
+    return bool((statistics > _PLAIN_FAILURE * tests.threshold).any())
+
+
+def _is_sound(tradeoff: Tradeoff, screened: Candidate, shift: float) -> bool:
     """Say whether the strict fit is worth what it costs beside the fit on the rest."""
     if tradeoff.residual_p_value <= _LEVEL:  # it lacks a cause that is spread differently
         return False
     own = tradeoff.drift(tradeoff.base)
-    overall = tradeoff.balance(own)
-    explains_most = tradeoff.problem.lasso.explained(screened.fit) >= _MOST
-    if overall.drift == 0 and _repays(overall, shift):
-        return True
-    if explains_most and _is_close(overall):
-        return True
     # The level of y may differ for reasons outside any model. That hides proxies from the search.
-    within = tradeoff.balance(own, within=True)
-    if _repays(within, shift):
+    if _repays(tradeoff.balance(own, within=True), shift):
         return True
-    is_close = within.explains >= _MOST and _is_close(within)
-    return pruned and is_close and tradeoff.wide_drifts and _lacks_only_varying_links(tradeoff)
-
-
-def _lacks_only_varying_links(tradeoff: Tradeoff) -> bool:
-    """Say whether the covariance with y differs for each further term that failed the screen.
-
-    It does for a proxy that the search missed, but not for a cause whose mean is shifted.
-    """
-    moments = tradeoff.problem.moments
-    terms = tradeoff.problem.terms
-    failed = tradeoff.further & ~tradeoff.passed
-    columns = terms.to_test(failed)
-    tests = column_tests(moments, terms, _LEVEL)
-    statistics, _ = column_statistics(moments, columns, "link", tests)
-    varying = terms.holding(columns[homogeneity.p_value(statistics, moments.sizes) < _LEVEL])
-    return bool(varying[failed].all())
-
-
-def _is_close(balance: Balance) -> bool:
-    """Say whether a set has no drift, and at most twice the error."""
-    return bool(balance.drift == 0 and balance.cost <= _MAX_COST)
+    overall = tradeoff.balance(own)
+    explains_most = tradeoff.problem.lasso.explained(screened.fit) >= _LEAST_EXPLAINED
+    is_close = explains_most and overall.cost <= _MAX_COST
+    return bool(overall.drift == 0 and (_repays(overall, shift) or is_close))
 
 
 def _repays(balance: Balance, shift: float) -> bool:
     """Say whether a set has most of the gain, and breaks even below `shift`."""
-    return bool(balance.explains >= _MOST and balance.break_even < shift)
+    return bool(balance.explains >= _LEAST_GAIN and balance.break_even < shift)
 
 
 def _widened(problem: Problem, screened: Selection, rest: Mask, stability: str) -> Selection:

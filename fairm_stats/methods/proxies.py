@@ -26,7 +26,7 @@ def proxies_of(problem: Problem, screened: Selection) -> Proxies:
 
     in_play = _within_memory(problem, _in_play(problem, screened, failed))
     data = Covariances.of(problem.moments, terms, in_play | named)
-    unnamed = data.without(data.of_terms(_as_set(named)))
+    unnamed = data.evened().without(data.of_terms(_as_set(named)))
     suspects = _as_set(failed & in_play)
     best = find_proxies(unnamed, suspects) if suspects else frozenset()
     kept = best & _as_set(terms.kept)
@@ -40,7 +40,7 @@ def _weighed(data: Covariances, named: TermSet, found: TermSet, kept: TermSet) -
         return Proxies(named, found, kept, {}, None)
     by_set = {}
     for chosen in filter(None, (named, found, kept)):
-        own = data.without(data.of_terms(everything - chosen))
+        own = data.evened().without(data.of_terms(everything - chosen))
         by_set[chosen] = stakes(own, own.of_terms(chosen))
     is_proxy = data.of_terms(everything)
     model = ProxyModel.fit(data, is_proxy, data.regress_y(~is_proxy))

@@ -1,6 +1,6 @@
 """The first and second moments in each environment, from which all about proxies follows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,6 +15,10 @@ from fairm_stats.screen.working import Working
 
 FLAT = 1e-9  # a standardised variance below this is rounding
 _LEAST_VARIANCE = 0.01  # of the mean; added to each, or one exact fit would outweigh all the rest
+# In the search, an environment counts for no more than this many of the median one. It keeps many
+# rows at least, or a few tiny environments would leave nothing to go by.
+_MOST_TIMES_MEDIAN = 3
+_MANY_ROWS = 500
 
 
 class LeastSquares(NamedTuple):
@@ -89,6 +93,13 @@ class Covariances:
             means=group_sums(z, env, len(present), weights) / totals[:, None],
             by_env=np.array(list(group_scatters(z, env, weights))) / totals[:, None, None],
         )
+
+    def evened(self) -> "Covariances":
+        """Limit the weight of a huge environment, which would hide how the others differ."""
+        sizes = np.minimum(self.sizes, max(_MOST_TIMES_MEDIAN * np.median(self.sizes), _MANY_ROWS))
+        if np.array_equal(sizes, self.sizes):
+            return self
+        return replace(self, sizes=sizes, means=self.means - sizes @ self.means / sizes.sum())
 
     def without(self, dropped: Mask) -> "Covariances":
         """Leave out the marked columns."""

@@ -16,6 +16,9 @@ _PRICE_OF_A_TERM = 0.005
 # By chance, a column's K links and levels gain about 2 K / N of the risk, and the luckiest of
 # many a further `_LUCK` / N. Unless that is charged too, small tables lose causes.
 _LUCK = 10
+# Among more environments than this, the 2 K is more than offset by the noise in the links that the
+# predictors reveal, which costs gain. Only its spread of about 2 sqrt(K) is then charged.
+_FEW_ENVIRONMENTS = 10
 _CHEAP = 2  # the break-even below which a second look adds terms
 _SHORTLIST = 8  # terms
 _MOST_FORWARD_STEPS = 4
@@ -82,7 +85,9 @@ def _gains_alone(data: Covariances, term: int, chosen: TermSet) -> bool:
 
 def _chance(data: Covariances, is_proxy: Mask) -> float:
     """Return the share of the risk that some columns may gain by chance."""
-    return float(is_proxy.sum() * (2 * len(data.sizes) + _LUCK) / data.sizes.sum())
+    count = len(data.sizes)
+    of_links = 2 * count if count <= _FEW_ENVIRONMENTS else 2 * np.sqrt(count)
+    return float(is_proxy.sum() * (of_links + _LUCK) / data.sizes.sum())
 
 
 def _is_clear(found: Stakes, chance: float) -> bool:

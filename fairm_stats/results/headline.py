@@ -13,6 +13,7 @@ from fairm_stats.wording import counted, name_list, number
 _SHOWN = 8  # proxies
 _NEVER = 100  # a break-even beyond any plausible shift
 _NO_COST = 0.005
+_SMALL_SITE = 50  # rows; the search needs each environment's predictors to reveal its link
 
 
 def headline(record: Record, training: Training, full: bool) -> SummaryTable:
@@ -23,6 +24,13 @@ def headline(record: Record, training: Training, full: bool) -> SummaryTable:
     ]
     dropped = terms[terms["status"] == "dropped"]
     opening = [["Fit:", _kind(record, terms)], *_proxies(record, full)]
+    usual = np.median(training.design.sizes)
+    if usual <= _SMALL_SITE and not record.proxy_sets.found:
+        text = (
+            f"The usual environment has {usual:.0f} rows, which is too small for the search for "
+            "proxies: it often misses even a plain one. Merge similar environments, if you can."
+        )
+        opening.append(["Caution:", text])
     lines = {}
     if record.proxies.empty or not dropped["term"].isin(record.proxies.index).all():
         lines["Left out:"] = _left_out(record, dropped)

@@ -6,16 +6,15 @@ import numpy as np
 import pytest
 
 from fairm_stats import erm, fairm
-from fairm_stats.methods.auto import SHIFT, _is_sound
-from fairm_stats.methods.tradeoff import Balance
+from fairm_stats.methods.auto import SHIFT, _is_sound, _is_trusted
+from fairm_stats.methods.tradeoff import Balance, Tradeoff
 from tests.helpers import hospitals
-from tests.methods.worlds import ENV, World
+from tests.methods.worlds import ENV, World, training
 from tests.numerical import frame, seeded
 
 # In each world, the other choice has the larger error where the effects of y differ more.
 STRICT = {
     "a shifted effect hides behind levels": World(2, 0, level=1, link=(0, 1), offset=1),
-    "the search misses a faint proxy": World(2, level=1, link=(0, 1), second=(1, 0.25)),
 }
 WIDER = {
     "the invariant set explains little": World(
@@ -49,30 +48,28 @@ COSTLY = Balance(drift=0, cost=2, break_even=np.inf, explains=0.8)
 
 
 @pytest.mark.parametrize(
-    ("overall", "within", "explained", "sound"),
+    ("overall", "explained", "sound"),
     [
-        pytest.param(REPAYS, COSTLY, 0.4, True, id="repays"),
-        pytest.param(REPAYS._replace(drift=0.1), COSTLY, 0.4, False, id="repays but drifts"),
-        pytest.param(REPAYS._replace(explains=0.4), COSTLY, 0.4, False, id="repays but is weak"),
-        pytest.param(CLOSE, CLOSE, 0.6, True, id="close"),
-        pytest.param(CLOSE, CLOSE, 0.4, False, id="close but explains little"),
+        pytest.param(REPAYS, 0.4, True, id="repays"),
+        pytest.param(REPAYS._replace(drift=0.1), 0.4, False, id="repays but drifts"),
+        pytest.param(REPAYS._replace(explains=0.4), 0.4, False, id="repays but is weak"),
+        pytest.param(CLOSE, 0.6, True, id="close"),
+        pytest.param(CLOSE, 0.4, False, id="close but explains little"),
+        pytest.param(CLOSE._replace(drift=0.1), 0.6, False, id="close but drifts"),
+        pytest.param(COSTLY, 0.6, False, id="over twice the error"),
     ],
 )
-def test_beside_a_rest_without_drift_it_follows_the_manual(
-    monkeypatch, overall, within, explained, sound
-):
+def test_where_own_levels_do_not_help_it_follows_the_manual(overall, explained, sound):
     """These conditions decide too seldom for any one world to show them."""
-    monkeypatch.setattr("fairm_stats.methods.auto._lacks_only_varying_links", lambda _: True)
-    balances = {False: overall, True: within}
+    balances = {False: overall, True: COSTLY}
     tradeoff = SimpleNamespace(
         problem=SimpleNamespace(lasso=SimpleNamespace(explained=lambda _: explained)),
         residual_p_value=0.5,
-        wide_drifts=False,
         base=None,
         drift=lambda _: None,
         balance=lambda _, within=False: balances[within],
     )
-    assert _is_sound(tradeoff, SimpleNamespace(fit=None), SHIFT, pruned=True) == sound
+    assert _is_sound(tradeoff, SimpleNamespace(fit=None), SHIFT) == sound
 
 
 def test_where_every_term_passes_the_fit_is_strict_even_if_the_noise_varies():
@@ -99,3 +96,28 @@ def test_a_pruned_fit_is_not_relaxed():
     res = fairm("y ~ .", data, "e", sig_level=1e-4)
     assert res.stability == "pruned"
     assert "relaxation" not in res.tuning.index
+
+
+def framed(seed, agreements):
+    """A binary y, ten causes, and forty nearly equal columns that are lit when a flag is."""
+    rng, env = seeded(seed), np.repeat([0, 1], 1000)
+    y = rng.integers(2, size=len(env))
+    lit = np.where(rng.random(len(env)) < np.take(agreements, env), y, 1 - y)
+    causes = 1.5 * y[:, None] + rng.normal(size=(len(env), 10))
+    copies = lit[:, None] + rng.normal(0, 0.05, (len(env), 40))
+    return frame(np.column_stack([causes, copies]), y, env)
+
+
+def test_a_strict_fit_that_costs_nothing_is_trusted_if_a_link_fails_by_far():
+    def is_trusted(data):
+        fitted = training(data, sig_level=0.05, family="binomial")
+        terms = fitted.problem.terms
+        tradeoff = Tradeoff.of(fitted.problem, fitted.selection.winner, terms.usable)
+        return _is_trusted(tradeoff, terms.usable, found=False, sig_level=0.05)
+
+    assert is_trusted(framed(0, (0.8, 0.3)))
+    shifted = framed(0, (0.5, 0.5))
+    shifted.loc[shifted.e == 1, "x10":"x49"] += 3
+    assert not is_trusted(shifted)
+    costly = framed(0, (1, 0.6)).drop(columns=[f"x{j}" for j in range(1, 10)])
+    assert not is_trusted(costly)

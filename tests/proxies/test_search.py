@@ -159,3 +159,29 @@ def test_the_only_predictor_is_no_proxy_as_nothing_could_reveal_its_link():
     data["s"] = data.y + 0.5 * data.e + seeded().normal(size=len(data))
     assert found(data, "y ~ s + x") == ["s"]
     assert found(data, "y ~ s") == []
+
+
+def of_sizes(sizes, seed):
+    """Three causes, and a proxy whose link runs from 0.3 to 1.6 over sites of these sizes."""
+    rng, e = seeded(seed), np.repeat(np.arange(len(sizes)), sizes)
+    X = rng.normal(size=(len(e), 3))
+    y = X @ [1, 0.7, -0.5] + rng.normal(size=len(e))
+    s = np.linspace(0.3, 1.6, len(sizes))[e] * y / y.std() + rng.normal(size=len(e))
+    return pd.DataFrame(X, columns=[*"abc"]).assign(s=s, y=y, e=e)
+
+
+@pytest.mark.parametrize("sizes", [[50] * 100, [200] * 4 + [20_000] + [200] * 4])
+def test_a_proxy_is_found_among_many_small_sites_and_beside_a_huge_one(sizes):
+    assert sum(found(of_sizes(sizes, seed)) == ["s"] for seed in range(5)) >= 4
+
+
+@pytest.mark.parametrize(("rows", "cautions"), [(20, True), (200, False)])
+def test_the_summary_says_when_sites_are_too_small_for_the_search(rows, cautions):
+    text = " ".join(str(fairm("y ~ .", of_sizes([rows] * 20, 0), "e").summary()).split())
+    assert ("too small for the search" in text) == cautions
+
+
+def test_there_is_no_such_caution_where_the_search_found_a_proxy():
+    res = fairm("y ~ .", of_sizes([3000, 10, 10, 3000, 10, 10, 3000], 0), "e")
+    assert "s" in res.proxies.index
+    assert "Caution" not in str(res.summary())
