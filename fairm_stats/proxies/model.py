@@ -130,14 +130,9 @@ class ProxyModel:
         information = np.where(self.information > 0, self.information, np.nan)
         return np.sqrt(np.maximum(self.noise.diagonal(), 0) / information[:, None])
 
-    def shrunk(
-        self, estimates: Floats, variances: Floats, least_prior: Floats | float = 0.0
-    ) -> tuple[Floats, Floats]:
+    def shrunk(self, estimates: Floats, variances: Floats) -> tuple[Floats, Floats]:
         """Return the posterior mean and variance of links, under a prior from the training ones."""
-        prior = np.maximum(PRIOR_VARIANCE * self.link_variance, least_prior) + FLAT
-        trust = prior / (prior + variances)
-        mean_link = self.mean_link
-        return mean_link + trust * (estimates - mean_link), trust * variances
+        return shrunk(estimates, variances, self.mean_link, PRIOR_VARIANCE * self.link_variance)
 
     def noise_in(self, seen: Floats, links: Floats, doubt: Floats) -> Floats:
         """Return Sigma for an environment, or for each, in which var(u - gamma y_hat) is `seen`.
@@ -148,6 +143,14 @@ class ProxyModel:
         expected = self.noise.diagonal() + self.sigma2 * links**2
         added = np.maximum(seen - expected, 0) + self.sigma2 * doubt
         return self.noise + added[..., None] * np.eye(len(self.proxies))
+
+
+def shrunk(
+    estimates: Floats, variances: Floats, centre: Floats, prior: Floats
+) -> tuple[Floats, Floats]:
+    """Return the posterior mean and variance under a normal prior, of variance `prior`."""
+    trust = (prior + FLAT) / (prior + FLAT + variances)
+    return centre + trust * (estimates - centre), trust * variances
 
 
 def best_weights(signal: float, noise: Floats, links: Floats) -> Floats:

@@ -9,13 +9,11 @@ from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.report.layout import SummaryTable
 from fairm_stats.results.record import Record
 from fairm_stats.results.summary import more
-from fairm_stats.transfer.unlabeled import Corrected, Links
+from fairm_stats.transfer.unlabeled import CLEAR, Corrected, Links, too_vague
 from fairm_stats.wording import fixed, name_list, number
 
 _SHOWN = 12  # proxies
-_CLEAR = 2  # standard errors
 _WEAK = 0.05  # the share of var(y) below which the other predictors are a poor instrument
-_FAINT = 0.2  # a link that matters little
 _NOTABLE = 0.05  # a change of level, in standard deviations of y
 
 
@@ -37,12 +35,11 @@ class _Verdicts(NamedTuple):
     def of(cls, model: ProxyModel, links: Links) -> "_Verdicts":
         seen = model.links[model.informative]
         lowest, highest = seen.min(axis=0), seen.max(axis=0)
-        margin = _CLEAR * np.sqrt(links.variance)
+        margin = CLEAR * np.sqrt(links.variance)
         outside = (links.mean < lowest) | (links.mean > highest)
         beyond = (links.mean + margin < lowest) | (links.mean - margin > highest)
         turned = outside & (links.mean * np.sign(model.mean_link) < -margin)
-        usual_size = np.maximum(np.sqrt(model.mean_link**2 + model.link_variance), _FAINT)
-        vague = links.varies & ~turned & (_CLEAR * np.sqrt(links.sampling_variance) > usual_size)
+        vague = links.varies & ~turned & too_vague(model, links.sampling_variance)
         return cls(lowest, highest, turned, beyond, vague)
 
 
@@ -76,8 +73,8 @@ def _in_words(names: Floats, response: str, links: Links, verdicts: _Verdicts) -
         sentences.append(f"These rows reveal the link of {listed(clear)}.")
     if verdicts.vague.any():
         sentences.append(
-            f"These rows say too little of the link of {listed(verdicts.vague)}, so it is drawn "
-            "towards the training mean, which may be wrong here. More rows may help."
+            f"These rows say too little of the link of {listed(verdicts.vague)}, so it stays near "
+            "0 if the fit left it out, and else near the training mean. More rows may help."
         )
     if links.varies.any() and links.explained < _WEAK:
         sentences.append(

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from fairm_stats.formula.encoder import Labelled
 from fairm_stats.moments.sample import Sample
 from fairm_stats.results.record import Record
@@ -43,4 +45,8 @@ def read_unlabeled(
 def without_outcomes(record: Record, sample: Sample) -> Corrected | None:
     """Correct a fit's proxies for the predictors of one environment; None if it has no proxies."""
     base = record.baseline
-    return None if base is None else corrected(base, sample, record.family)
+    if base is None:
+        return None
+    allowed = set(record.invariant_set)
+    left_out = np.array([record.layout.columns[j] not in allowed for j in base.model.proxies])
+    return corrected(base, sample, record.family, left_out)

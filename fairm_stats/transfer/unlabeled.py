@@ -3,7 +3,8 @@
 In the notation of `proxies.model`, with standardised columns and y:
 
 1. The baseline's prediction y_hat is an instrument for y, so cov(u, y_hat) reveals the links.
-2. They are shrunk towards the training links' mean, as far as they are uncertain.
+2. They are shrunk, as far as they are uncertain, towards what the fit makes of them: the training
+   links' mean for a proxy that stayed in, and 0 for one that was left out.
 3. A row's r = u - gamma y_hat is gamma eps plus noise. So it predicts eps, the baseline's error.
 4. In the same way, the rows' mean of r predicts the error in the environment's level.
 
@@ -24,13 +25,18 @@ from fairm_stats.moments.sample import Sample
 from fairm_stats.numerics.linalg import least_squares, rank_of
 from fairm_stats.numerics.roots import increasing_root
 from fairm_stats.proxies.covariances import FLAT
-from fairm_stats.proxies.model import PRIOR_VARIANCE, best_weights
+from fairm_stats.proxies.model import PRIOR_VARIANCE, ProxyModel, best_weights, shrunk
 from fairm_stats.transfer.baseline import Baseline
 
 _LEAST_DF = 5  # an F statistic on fewer degrees of freedom is mostly noise
 # A link that was alike in all training environments can still change. So the prior widens to meet
 # an estimate that lies more than this many standard errors from its mean.
 _SURPRISE = 3
+# Each step in the links costs a solve. More links than this share steps, with random signs, which
+# leaves the expected covariance of the coefficients as it is.
+_MAX_STEPS = 20
+CLEAR = 2  # standard errors
+_FAINT = 0.2  # a link that matters little
 
 
 class Links(NamedTuple):
@@ -63,8 +69,8 @@ class Corrected:
     ----------
     params : ndarray, shape (1 + p,)
         The intercept and the slopes, on the data's own scale.
-    doubt : ndarray, shape (1 + p, q)
-        How those move as each link moves by its standard error.
+    doubt : ndarray, shape (1 + p, steps)
+        How those move as the links move by their standard errors.
     share_left : float
         The share of an error in the baseline's predictor that the proxies leave uncorrected.
     level : float
@@ -80,10 +86,13 @@ class Corrected:
     links: Links
 
 
-def corrected(base: Baseline, sample: Sample, family: Family) -> Corrected:
-    """Give the proxies the weights that suit the rows in `sample`, whose y is not read."""
+def corrected(base: Baseline, sample: Sample, family: Family, left_out: Mask) -> Corrected:
+    """Give the proxies the weights that suit the rows in `sample`, whose y is not read.
+
+    `left_out` marks those that the fit does without.
+    """
     rows = _Rows.of(base, sample, family)
-    links = _links(base, rows)
+    links = _links(base, rows, left_out)
 
     def level(gamma: Floats) -> Floats:
         return rows.level + _change_of_level(base, rows, family, gamma, links.variance)
@@ -94,7 +103,7 @@ def corrected(base: Baseline, sample: Sample, family: Family) -> Corrected:
         return np.append(_intercept_for(level(gamma), eta, rows.shares, family), slopes)
 
     gamma = links.mean
-    steps = np.diag(np.sqrt(links.variance))  # of one standard error, for central differences
+    steps = _steps(np.sqrt(links.variance))
     share_left = 1.0  # a logit keeps its full weight
     if not family.is_binary:
         noise = _noise(base, rows, gamma, links.variance)
@@ -106,6 +115,14 @@ def corrected(base: Baseline, sample: Sample, family: Family) -> Corrected:
         level=float(family.mean(level(gamma)) - family.mean(rows.level)),
         links=links,
     )
+
+
+def _steps(errors: Floats) -> Floats:
+    """Return steps for central differences, in which each link moves once by its error."""
+    places = np.arange(len(errors))
+    if len(errors) > _MAX_STEPS:
+        errors = errors * np.random.default_rng(0).choice([-1, 1], len(errors))
+    return errors * (places % _MAX_STEPS == places[:_MAX_STEPS, None])
 
 
 @dataclass(frozen=True)
@@ -144,7 +161,7 @@ class _Rows:
         return values - self.shares @ values
 
 
-def _links(base: Baseline, rows: _Rows) -> Links:
+def _links(base: Baseline, rows: _Rows, left_out: Mask) -> Links:
     """Estimate the links, and shrink them.
 
     With b the baseline's calibration, the instrument v = b y_hat is E(y | x_C) but for a constant.
@@ -165,9 +182,22 @@ def _links(base: Baseline, rows: _Rows) -> Links:
     variances *= np.maximum(_lack_of_fit(rows, v, residuals, n), 1)
     variances[~rows.varies] = 1 / FLAT  # a constant shows no link
 
-    surprise = (estimates - model.mean_link) ** 2 - _SURPRISE**2 * variances
-    mean, variance = model.shrunk(estimates, variances, least_prior=surprise)
+    centre = np.where(left_out, 0, model.mean_link)
+    prior = PRIOR_VARIANCE * model.link_variance + (model.mean_link - centre) ** 2
+    surprise = (estimates - centre) ** 2 - _SURPRISE**2 * variances
+    mean, variance = shrunk(estimates, variances, centre, np.maximum(prior, surprise))
+    mean[left_out & too_vague(model, variances) & (surprise <= 0)] = 0
     return Links(mean, variance, variances, rows.varies, float(var_v))
+
+
+def too_vague(model: ProxyModel, sampling_variance: Floats) -> Mask:
+    """Mark the links for which the rows could not tell the usual size from none.
+
+    A proxy that was left out then stays out, unless its estimate is a surprise. The prior is so
+    wide that it would else come back with a large weight of random sign.
+    """
+    usual_size = np.maximum(np.sqrt(model.mean_link**2 + model.link_variance), _FAINT)
+    return CLEAR * np.sqrt(sampling_variance) > usual_size
 
 
 def _lack_of_fit(rows: _Rows, v: Floats, residuals: Floats, n: Floats) -> Floats:

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from fairm_stats import fairm
 from fairm_stats.results.base import record_of
 from fairm_stats.results.unlabeled import without_outcomes
+from fairm_stats.transfer.unlabeled import _steps, corrected
 from tests.numerical import seeded
 from tests.transfer.test_unlabeled import fitted, link_here, site, study
 
@@ -81,14 +82,24 @@ def test_six_rows_are_too_few_to_judge_the_lack_of_fit(res):
     assert correction(res, rows).links.sampling_variance == pytest.approx(expected)
 
 
-def test_a_constant_proxy_keeps_the_training_link(res):
-    found = correction(res, site(-1, 6).assign(s=3.0)).links.mean
-    assert_allclose(found, record_of(res).baseline.model.mean_link, rtol=1e-3)
+def kept_correction(res, rows):
+    """Correct as if the fit had used the proxy."""
+    record = record_of(res)
+    sample = record.encoder.labelled(rows, grouped=False).sample
+    return corrected(record.baseline, sample, record.family, left_out=np.array([False]))
+
+
+def test_a_constant_proxy_shows_no_link(res):
+    rows = site(-1, 6).assign(s=3.0)
+    assert_allclose(correction(res, rows).links.mean, 0, atol=1e-6)
+    usual = record_of(res).baseline.model.mean_link
+    assert_allclose(kept_correction(res, rows).links.mean, usual, rtol=1e-3)
 
 
 def test_a_link_that_never_varied_is_not_moved_by_chance():
     res = fitted(links=[1.0] * 6)
-    errors = [link_here(res, site(1, 30, seed=100 + i))[0] - 1 for i in range(25)]
+    links = [kept_correction(res, site(1, 30, seed=100 + i)).links.mean for i in range(25)]
+    errors = links / record_of(res).baseline.model.mean_link - 1
     assert np.quantile(np.abs(errors), 0.85) < 0.1  # an estimate from 30 rows has an error of 0.21
 
 
@@ -103,7 +114,7 @@ def test_a_doubtful_link_gets_no_more_than_the_weight_that_is_best_on_average(re
     for seed in range(100, 110):
         rows = site(1, 3, seed=seed)
         link, error = link_here(res, rows)
-        assert abs(correction(res, rows).params[-1]) < 1.08 * abs(link) / (1 + link**2 + error**2)
+        assert abs(correction(res, rows).params[-1]) <= 1.08 * abs(link) / (1 + link**2 + error**2)
 
 
 def test_one_labelled_row_leaves_the_doubt_about_a_link(res):
@@ -144,3 +155,12 @@ def test_the_proxy_reveals_how_common_events_are():
     rows = site(1, 10_000, "binomial", level=0.7)
     before, after = (fit.evaluate(rows)["bias"].item() for fit in (res, res.adapt(unlabeled=rows)))
     assert abs(after) < 0.4 * before
+
+
+def test_many_links_share_twenty_steps_in_which_each_moves_once():
+    errors = seeded().uniform(1, 2, 900)
+    assert_allclose(_steps(errors[:5]), np.diag(errors[:5]))
+    steps = _steps(errors)
+    assert steps.shape == (20, 900)
+    assert_allclose(np.abs(steps).sum(axis=0), errors)
+    assert np.sum(steps.sum(axis=1) ** 2) == pytest.approx(errors @ errors, rel=0.7)

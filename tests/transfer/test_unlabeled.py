@@ -117,12 +117,33 @@ def test_the_links_error_is_its_sampling_error(res):
     assert found[:, 1].mean() == pytest.approx(found[:, 0].std(), rel=0.25)
 
 
-def test_links_shrink_towards_the_training_mean_as_far_as_they_are_uncertain(res):
-    def mean_link(n):
-        return np.mean([link_here(res, site(-1, n, seed=100 + i))[0] for i in range(30)])
+def mean_link(res, n):
+    return np.mean([link_here(res, site(-1, n, seed=100 + i))[0] for i in range(30)])
 
-    assert mean_link(1) == pytest.approx(np.mean(LINKS), abs=0.05)
-    assert mean_link(1) > mean_link(2) > mean_link(8) > mean_link(200) > -1.1
+
+def test_a_kept_proxys_link_shrinks_towards_the_training_mean_as_far_as_it_is_uncertain():
+    res = fitted(proxies=None, keep="s")
+    assert mean_link(res, 1) == pytest.approx(np.mean(LINKS), abs=0.05)
+    assert mean_link(res, 1) > mean_link(res, 2) > mean_link(res, 8) > mean_link(res, 200) > -1.1
+
+
+def test_a_proxy_that_was_left_out_comes_back_as_far_as_the_rows_reveal_its_link(res):
+    assert mean_link(res, 1) == pytest.approx(0, abs=1e-6)
+    assert 0 >= mean_link(res, 2) > mean_link(res, 8) > mean_link(res, 200) > -1.1
+
+
+@both_families
+def test_where_the_other_predictors_say_nothing_a_proxy_stays_out(family):
+    res, rows = fitted(family=family, slope=0.02), site(-1, family=family, slope=0.02)
+    risks = [
+        fit.predict(rows).sub(rows.y).pow(2).mean() for fit in (res, res.adapt(unlabeled=rows))
+    ]
+    assert risks[1] < 1.1 * risks[0]
+
+
+def test_a_link_that_the_rows_could_not_tell_from_none_gives_a_left_out_proxy_no_weight(res):
+    weights = [res.adapt(unlabeled=site(-1, 2, seed=100 + i)).params["s"] for i in range(20)]
+    assert np.mean(np.equal(weights, 0)) > 0.6
 
 
 def test_two_rows_on_a_line_are_not_taken_for_certainty(res):
@@ -225,6 +246,7 @@ def test_with_labelled_rows_it_beats_those_alone_and_keeps_the_gain(family):
     assert both < 1.02 * unlabelled
 
 
+@pytest.mark.filterwarnings("ignore:These rows are beyond")
 def test_labelled_rows_mend_what_the_assumption_gets_wrong(res):
     rows = site(-1, 5000, slope=-1, level=2)
     adapted = res.adapt(rows, unlabeled=rows)
