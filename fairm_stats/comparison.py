@@ -80,7 +80,7 @@ def compare(
     if any(value is not None for value in (data, env, *given.values())):
         rows = _new_rows(own, data, env, **given)
     else:
-        scores = {name: results[name].evaluate() for name in own if not own[name].has_rows}
+        scores = {name: own[name].own_scores() for name in own if not own[name].has_rows}
         rows = _training_rows({name: record for name, record in own.items() if record.has_rows})
         if scores and not _own_scores_compare(list(own.values())):
             warn(

@@ -12,6 +12,7 @@ import fairm_stats
 from fairm_stats import (
     FAIRM,
     ConvergenceWarning,
+    DataWarning,
     EmptyInvariantSetWarning,
     cmi,
     cross_validate,
@@ -125,7 +126,8 @@ def test_separable_classes(data):
     separable = data.assign(y=data.a > 0)
     res = fairm("y ~ a + b", separable, "e", family="binomial")
     assert np.isfinite(res.params).all()
-    assert res.evaluate()["error_rate"].max() < 0.03
+    with pytest.warns(DataWarning, match="non-events that overlap"):
+        assert res.evaluate()["error_rate"].max() < 0.03
     with pytest.warns(ConvergenceWarning, match="larger alpha"):
         res = fairm("y ~ a + b", separable, "e", family="binomial", alpha=0)
     assert "NOTE: the solver did not converge" in str(res.summary())

@@ -108,7 +108,8 @@ def test_environments_of_one_or_two_rows(data, name):
                 maximin("y ~ .", data, "e")
             return
         res = FITS[name]("y ~ .", data, "e")
-    assert res.evaluate()["n"].tolist() == [199, 1, 199, 2, 199]
+    with pytest.warns(DataWarning, match="No calibration slope for 'one', 'two'"):
+        assert res.evaluate()["n"].tolist() == [199, 1, 199, 2, 199]
     assert res.params["a"] == pytest.approx(2, abs=0.5)
     assert "1 to 199" in str(res.summary())
 

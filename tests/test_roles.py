@@ -32,6 +32,7 @@ def offset_used(res, rows, **given):
     ],
 )
 @pytest.mark.parametrize("given", [{"exposure": "u"}, {"offset": "log_u"}])
+@pytest.mark.filterwarnings("ignore:These rows are beyond")
 def test_a_lone_offset_is_replaced_under_either_name(data, terms, roles, given, tmp_path):
     res = erm(f"y ~ x {terms}", data, "e", **roles, **COUNTS)
     res.save(tmp_path / "model.json")

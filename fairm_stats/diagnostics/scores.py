@@ -21,6 +21,10 @@ from fairm_stats.numerics.ratio import ratio_or_zero
 
 _ROWS_PER_BIN = 50  # fewer leave a bin's mean too noisy to show a gap
 _MAX_BINS = 10  # deciles, as is usual
+# With fewer, a calibration slope is mostly noise, and often absurd.
+FEWEST_ROWS = 10
+FEWEST_EVENTS = 5
+_RATE_DECIMALS = 10  # of a log rate; taking the offset off again leaves rounding, which breaks ties
 _ROUNDING = 1e-12  # a range of predictions, as a share of their size
 _TOLERANCE = 1e-14  # of the fit of the calibration line, as a share of var(y)
 
@@ -106,10 +110,17 @@ def scores(group: Group, family: Family) -> dict[str, Estimate]:
     return row
 
 
-def calibration_curve(group: Group, family: Family, rows_per_bin: int = _ROWS_PER_BIN) -> Curve:
-    """Compare the mean response with the mean prediction, in bins of the predictions."""
+def calibration_curve(
+    group: Group, family: Family, rows_per_bin: int = _ROWS_PER_BIN, *, as_rates: bool = False
+) -> Curve:
+    """Compare the mean response with the mean prediction, in bins of the predictions.
+
+    Counts go by their predicted rate, since a time at risk can depend on the outcome. With
+    `as_rates`, each bin is divided by its mean time at risk.
+    """
     predicted = family.mean(group.eta)
-    bins = _quantile_bins(predicted, rows_per_bin)
+    log_rates = np.round(group.eta - group.offset, _RATE_DECIMALS)
+    bins = _quantile_bins(log_rates if family.is_multiplicative else predicted, rows_per_bin)
     shares = group.shares / np.bincount(bins, group.shares)[bins]
     expected = np.bincount(bins, shares * predicted)
     observed = np.bincount(bins, shares * group.y)
@@ -118,7 +129,8 @@ def calibration_curve(group: Group, family: Family, rows_per_bin: int = _ROWS_PE
     if family.has_events:  # a bin without events shows no spread of its own
         under_model = np.bincount(bins, shares**2 * family.variance(predicted))
         variance = np.where(family.at_edge(observed), under_model, variance)
-    return Curve(expected, observed, np.sqrt(variance))
+    unit = np.bincount(bins, shares * np.exp(group.offset)) if as_rates else 1
+    return Curve(expected / unit, observed / unit, np.sqrt(variance) / unit)
 
 
 def _quantile_bins(predicted: Floats, rows_per_bin: int) -> Ints:
@@ -159,12 +171,17 @@ def _calibration_intercept(group: Group, family: Family) -> Estimate:
     return Estimate(level, group.error(influence))
 
 
+def too_few_for_a_slope(y: Floats, family: Family) -> bool:
+    """Say whether an environment has too few rows, events or non-events for a calibration slope."""
+    return len(y) < FEWEST_ROWS or family.evidence(y) < FEWEST_EVENTS
+
+
 def _calibration_slope(group: Group, family: Family) -> Estimate:
     """Return the b of the GLM with the predictor offset + a + b (eta - offset), and its error."""
     y, eta, offset, shares, _ = group
     own = eta - offset
     is_constant = np.ptp(own) <= _ROUNDING * np.abs(eta).max()
-    if is_constant or family.at_edge(shares @ y):
+    if is_constant or too_few_for_a_slope(y, family):
         return _UNKNOWN
     scale = own.std()
     table = np.column_stack([np.ones(len(y)), (own - own.mean()) / scale])
@@ -226,13 +243,14 @@ def scores_from_moments(moments: Moments, fit: Fit) -> list[dict[str, float]]:
     biases = means @ residual + moments.scaling.mean[-1] - fit.intercept
     risks = scatter @ residual @ residual / moments.sizes + biases**2
     with np.errstate(divide="ignore", invalid="ignore"):
+        slopes = (scatter @ y @ fitted) / (scatter @ fitted @ fitted)
         columns = {
             "n": moments.sizes,
             "risk": risks,
             "bias": biases,
             "calibration": np.full(len(risks), np.nan),
             "calibration_intercept": biases,
-            "calibration_slope": (scatter @ y @ fitted) / (scatter @ fitted @ fitted),
+            "calibration_slope": np.where(np.bincount(moments.env) < FEWEST_ROWS, np.nan, slopes),
             "rsquared": 1 - risks * moments.sizes / (scatter @ y @ y),
         }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -154,6 +154,7 @@ def calibration(
     response: str,
     env_name: str,
     bounds: tuple[float, float],
+    as_rates: bool,
     ax: Axes | None,
 ) -> Figure:
     """Plot a calibration curve per environment; among many, only the clearly worst get a colour."""
@@ -184,8 +185,8 @@ def calibration(
         (centre, centre), slope=1, color="black", linewidth=1, linestyle="--", label="calibrated"
     )
     ax.set(
-        xlabel="mean prediction",
-        ylabel=f"mean {shorten(response)}",
+        xlabel="predicted rate" if as_rates else "mean prediction",
+        ylabel=f"{'rate of' if as_rates else 'mean'} {shorten(response)}",
         title="Calibration, with 95% intervals",
     )
     return finish(ax, shorten(env_name))

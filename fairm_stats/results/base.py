@@ -12,6 +12,7 @@ import pandas as pd
 
 from fairm_stats._typing import Floats
 from fairm_stats.diagnostics.scores import calibration_curve, groups
+from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.encoder import Encoder
 from fairm_stats.frames.table import is_dask_frame
 from fairm_stats.gaps.fill import Fill
@@ -23,6 +24,7 @@ from fairm_stats.results.new_data import PredictionResults
 from fairm_stats.results.record import Record
 from fairm_stats.results.shift_table import shift_table
 from fairm_stats.results.summary import summarise
+from fairm_stats.results.tables import why_no_slope
 from fairm_stats.sources import lazy
 
 if TYPE_CHECKING:
@@ -195,12 +197,22 @@ class Predictor:
             residual in up to ten bins of the prediction, less noise; ``calibration_intercept`` and
             ``calibration_slope``, ideally 0 and 1; and ``rsquared``. A binary response has
             ``log_loss``, ``error_rate`` and ``auc`` in place of the last. Counts add ``deviance``.
+
+        Warns
+        -----
+        DataWarning
+            If an environment has too few rows or events for a calibration slope, which is then NaN.
         """
         given = {"weights": weights, "offset": offset, "exposure": exposure, "cluster": cluster}
+        table = self._scores(data, env, **given)
+        if self.selected and "calibration_slope" in table:  # format 1 lacks it
+            for note in why_no_slope(table, self._record.family):
+                warn(note, DataWarning)
+        return table
+
+    def _scores(self, data: Any, env: Any, **given: Any) -> pd.DataFrame:
         if data is None and all(value is None for value in (env, *given.values())):
-            if self._record.training_scores is None:
-                raise ValueError("This model was adapted without outcomes. Pass labelled data.")
-            return self._record.training_scores.copy()
+            return self._record.own_scores()
         record = self._record
         name = self._group_name(env)
         if is_dask_frame(data):
@@ -243,12 +255,14 @@ class Predictor:
         ax : Axes, optional
             Where to draw; by default a new figure.
         """
-        return plots.environments(self.evaluate(data, env=env), data is None, ax)
+        return plots.environments(self._scores(data, env), data is None, ax)
 
     def plot_calibration(
         self, data: Any = None, *, env: Any = None, ax: Axes | None = None
     ) -> Figure:
         """Plot the mean response against the mean prediction, in bins, with 95% intervals.
+
+        Counts with an exposure or an offset are shown as rates.
 
         Parameters
         ----------
@@ -260,10 +274,13 @@ class Predictor:
         record = self._record
         rows = record.rows(data, env, "plot_calibration")
         parts = groups(rows.sample, rows.sample.linear_predictor(*record.rule))
-        curves = [calibration_curve(part, record.family, 20) for part in parts]
-        low, high = record.family.mean(np.array([-np.inf, np.inf]))
+        family = record.family
+        as_rates = family.is_multiplicative and rows.sample.offset is not None
+        curves = [calibration_curve(part, family, 20, as_rates=as_rates) for part in parts]
+        low, high = family.mean(np.array([-np.inf, np.inf]))
+        name = self._group_name(env)
         return plots.calibration(
-            curves, rows.env_labels, record.layout.response, self._group_name(env), (low, high), ax
+            curves, rows.env_labels, record.layout.response, name, (low, high), as_rates, ax
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -251,7 +251,8 @@ class Results(Predictor):
         Warns
         -----
         DataWarning
-            If the rows lack a column that the fit does not use. That one is not adapted.
+            If the rows lack a column that the fit does not use. That one is not adapted. Also
+            if labelled rows are beyond what the training environments make plausible.
         """
         record = self._record
         if rows is None and unlabeled is None:

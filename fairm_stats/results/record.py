@@ -139,6 +139,11 @@ class Record:
 
     def design(self, purpose: str) -> Design:
         """Return the training rows, or say why `purpose` cannot have them."""
+        if self.method == "adapted":
+            raise ValueError(
+                f"{purpose} needs the training rows, and an adapted model keeps none. Pass the "
+                "rows of its environment."
+            )
         return in_memory(self.training.design if self.training else None, purpose)
 
     def reader(self, optional: Collection[int] = ()) -> Encoder:
@@ -171,6 +176,12 @@ class Record:
     def score(self, rows: Labelled, name: str) -> pd.DataFrame:
         """Score the predictions in each group of `rows`, under an index called `name`."""
         return tables.scores(rows, rows.sample.linear_predictor(*self.rule), self.family, name)
+
+    def own_scores(self) -> pd.DataFrame:
+        """Return a copy of the scores on the rows that the fit, or the adaptation, had."""
+        if self.training_scores is None:
+            raise ValueError("This model was adapted without outcomes. Pass labelled data.")
+        return self.training_scores.copy()
 
     @_derived
     def training_scores(self, training: Training) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from fairm_stats.methods.selection import Candidate, Selection
 from fairm_stats.methods.tradeoff import Balance
 from fairm_stats.screen.findings import Finding
 from fairm_stats.screen.terms import Terms
+from fairm_stats.wording import listing
 
 _QUANTITIES = {
     "link": "covariance with {response}",
@@ -112,6 +113,22 @@ def scores(
             row |= {score: value, f"{score}_se": error} if errors else {score: value}
         table.append(row)
     return pd.DataFrame(table, pd.Index(rows.env_labels, name=name))
+
+
+def why_no_slope(table: pd.DataFrame, family: Family) -> list[str]:
+    """Name the environments of a table of scores that lack a calibration slope, and say why."""
+    labels = table.index[table["calibration_slope"].isna()].tolist()
+    if not labels:
+        return []
+    needs = f"{scoring.FEWEST_ROWS} rows"
+    if family.is_binary:
+        needs += f", {scoring.FEWEST_EVENTS} events and as many non-events that overlap,"
+    elif family.has_events:
+        needs += f", {scoring.FEWEST_EVENTS} of them with events,"
+    return [
+        f"No calibration slope for {listing(labels)}: too few rows or events, or one prediction "
+        f"for all. It needs {needs} and predictions that vary."
+    ]
 
 
 def inference(layout: Layout, targets: Ints, found: Inference) -> tuple[pd.DataFrame, Any, Any]:

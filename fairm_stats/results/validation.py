@@ -138,6 +138,11 @@ class ValidationResults:
         y = rows.sample.y
         self._layout = record.layout
         self._method = record.method
+        self._family = family
+        self._is_pooled = (
+            record.stability == "pooled" if record.is_fairm else record.method == "erm"
+        )
+        self._in_training = record.training_scores
         self._count = count
         self._kinds = kinds
         self.predictions = pd.Series(family.mean(eta), rows.index.copy())
@@ -217,6 +222,7 @@ class ValidationResults:
         header = [self._layout.env_name, "n", "MSE", "cal. intercept", "cal. slope"]
         header += [_LABELS[names[-1]], *(name.replace("_risk", " MSE") for name in compared)]
         notes = more(len(self.scores) - len(rows), ".scores", " of lower risk")
+        notes += tables.why_no_slope(shown, self._family)
         title = "Each environment when left out (standard errors)"
         return SummaryTable(title, header, rows, "l" + "r" * (len(header) - 1), notes)
 
@@ -249,6 +255,8 @@ class ValidationResults:
         return text
 
     def _result(self) -> str:
+        if len(self.scores) == 2 and not self._is_pooled:
+            return self._result_without_a_screen()
         best = self.overall.loc[self._discrimination]
         text = ""
         if best["environments"] > 1:
@@ -273,6 +281,18 @@ class ValidationResults:
             f"{self._verdict('adapting_difference')} the unadapted fit's."
         )
 
+    def _result_without_a_screen(self) -> str:
+        def both(table: pd.DataFrame) -> str:
+            return " and ".join(number(value, 2) or "none" for value in table[self._discrimination])
+
+        label = _LABELS[self._discrimination]
+        return (
+            "These scores are NOT THIS FIT'S, since a refit on one environment has no screen. "
+            "That plain Lasso has "
+            f"an {label} of {both(self.scores)} in the environment left out. This fit has "
+            f"{both(self._in_training)} there, on its training rows."
+        )
+
     def _verdict(self, difference: str) -> str:
         gap = self.overall.loc[difference]
         if gap["ci_upper"] < 0:
@@ -295,7 +315,8 @@ class ValidationResults:
                 f"score must be one of {listing(self.overall.index, 9)}, not {score!r}."
             )
         values = self.scores[score]
-        limits = meta.intervals(score, values.to_numpy(), self.scores[f"{score}_se"].to_numpy())
+        errors = self.scores[f"{score}_se"].to_numpy()
+        limits = meta.intervals(score, values.to_numpy(), errors, self._family.is_binary)
         pooled = self.scores["pooled_risk"] if score == "risk" and self._method != "erm" else None
         label = _LABELS[score].replace("this fit's", _LABELS["risk"])
         return forest.forest(

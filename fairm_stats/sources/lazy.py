@@ -36,8 +36,9 @@ def evaluate(
     encoder: Encoder, rule: tuple[float, Floats], ddf: Any, env: Any, **given: Any
 ) -> dict[Hashable, dict[str, float]]:
     """Score an intercept and slopes in each environment, in one pass. Rows count as independent."""
-    if given.pop("cluster") is not None:
+    if given.pop("cluster", None) is not None:
         raise needs_memory("cluster=")
+    given = dict.fromkeys(["weights", "offset", "exposure"]) | given
     encoder = replace(encoder, roles={k: v for k, v in encoder.roles.items() if k != "cluster"})
     # The choice is made here, since one partition may lack the labels that the others have.
     if env is None:

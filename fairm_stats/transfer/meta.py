@@ -20,12 +20,13 @@ class Scale(NamedTuple):
     slope: Callable[[Any], Any]
 
 
-def scale_of(name: str) -> Scale:
-    """Return the working scale of a score."""
-    if name in ("risk", "pooled_risk", "unadapted_risk", "log_loss", "deviance"):
-        return Scale(np.log, np.exp, lambda x: 1 / x)
-    if name == "auc":
+def scale_of(name: str, binary: bool = False) -> Scale:
+    """Return the working scale of a score. The risk of a `binary` response lies within 0 and 1."""
+    is_risk = name in ("risk", "pooled_risk", "unadapted_risk")
+    if name == "auc" or (is_risk and binary):
         return Scale(special.logit, special.expit, lambda x: 1 / (x * (1 - x)))
+    if is_risk or name in ("log_loss", "deviance"):
+        return Scale(np.log, np.exp, lambda x: 1 / x)
     if name == "rsquared":
         return Scale(lambda x: -np.log1p(-x), lambda x: -np.expm1(-x), lambda x: 1 / (1 - x))
     return Scale(np.asarray, np.asarray, np.ones_like)
@@ -48,9 +49,9 @@ class Overall(NamedTuple):
         return cls(np.nan, np.nan, np.nan, np.nan, np.nan, np.nan, environments)
 
 
-def intervals(name: str, values: Floats, errors: Floats) -> Floats:
+def intervals(name: str, values: Floats, errors: Floats, binary: bool = False) -> Floats:
     """Return the lower and upper 95% limits of each environment's score, by the delta method."""
-    forward, back, slope = scale_of(name)
+    forward, back, slope = scale_of(name, binary)
     with np.errstate(all="ignore"):
         return back(forward(values) + np.outer([-_NORMAL_95, _NORMAL_95], errors * slope(values)))
 
@@ -78,10 +79,11 @@ def combined(values: Floats, errors: Floats, back: Callable[[Any], Any]) -> Over
         return _overall(unit * found.mean_effect_re, unit * found.sd_eff_w_re, tau, count, back)
 
 
-def mean_difference(values: Floats, errors: Floats) -> Overall:
+def mean_difference(values: Floats, errors: Floats, most: float = np.inf) -> Overall:
     """Combine differences with equal weights, as two fits that coincide give an error of 0.
 
-    This is the paired t interval, with a variance of no less than the errors explain.
+    This is the paired t interval, with a variance of no less than the errors explain. No limit
+    lies further from 0 than the `most` by which the scores can differ.
     """
     count = len(values)
     if count < 2:
@@ -89,7 +91,9 @@ def mean_difference(values: Floats, errors: Floats) -> Overall:
     from_sampling = np.mean(np.nan_to_num(errors) ** 2)
     variance = max(values.var(ddof=1), from_sampling)
     tau = np.sqrt(variance - from_sampling)
-    return _overall(values.mean(), np.sqrt(variance / count), tau, count, np.asarray)
+    return _overall(
+        values.mean(), np.sqrt(variance / count), tau, count, lambda x: x.clip(-most, most)
+    )
 
 
 def _overall(

@@ -48,7 +48,7 @@ def overall(
     found = {}
     for name, (values, errors) in scores.items():
         if name in DIFFERENCES:
-            found[name] = meta.mean_difference(values, errors)
+            found[name] = meta.mean_difference(values, errors, 1 if family.is_binary else np.inf)
         elif name in steps:
             stepped = small | np.isnan(values)
             values = np.where(stepped, steps[name].values, values)
@@ -59,15 +59,15 @@ def overall(
             # R-squared is a ratio, whose mean a few rows can throw far off.
             stepped = small & (name != "rsquared")
             weights = sizes if name == "auc" else rows  # a loss is a mean over rows
-            found[name] = _on_working_scale(name, values, errors, weights, stepped)
+            scale = meta.scale_of(name, family.is_binary)
+            found[name] = _on_working_scale(scale, values, errors, weights, stepped)
     return found
 
 
 def _on_working_scale(
-    name: str, values: Floats, errors: Floats, sizes: Floats, small: Mask
+    scale: meta.Scale, values: Floats, errors: Floats, sizes: Floats, small: Mask
 ) -> meta.Overall:
     """Combine f(value) or, for `small` environments, f(m) + f'(m) (value - m) about the mean m."""
-    scale = meta.scale_of(name)
     known = np.isfinite(values)
     with np.errstate(all="ignore"):
         mean = sizes[known] @ values[known] / sizes[known].sum()

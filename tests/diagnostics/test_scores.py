@@ -27,7 +27,9 @@ def values(y, eta, family=GAUSSIAN, **more):
 def test_linear_scores_by_hand():
     row = values([1, 2, 3], [0, 2, 1])
     expected = {"risk": 5 / 3, "bias": 1, "calibration": 2 / 3, "rsquared": -1.5}
-    assert row == pytest.approx(expected | {"calibration_intercept": 1, "calibration_slope": 0.5})
+    expected |= {"calibration_intercept": 1, "calibration_slope": np.nan}
+    assert row == pytest.approx(expected, nan_ok=True)
+    assert values([1, 2, 3] * 4, [0, 2, 1] * 4)["calibration_slope"] == pytest.approx(0.5)
 
 
 def test_binary_scores_by_hand():
@@ -166,8 +168,45 @@ def test_a_response_that_the_offset_gives_exactly_has_nothing_to_explain():
 
 
 def test_the_calibration_slope_of_a_few_rows_has_the_hc1_error():
-    y, eta = seeded().normal(size=(2, 8))
+    y, eta = seeded().normal(size=(2, 10))
     line = sm.OLS(y, sm.add_constant(eta)).fit(cov_type="HC1")
     assert_allclose(
         scores(group(y, eta), GAUSSIAN)["calibration_slope"], [line.params[1], line.bse[1]]
     )
+
+
+@pytest.mark.parametrize(
+    ("family", "y", "known"),
+    [
+        (GAUSSIAN, range(9), False),
+        (GAUSSIAN, range(10), True),
+        (BINOMIAL, ([1] + [0] * 9) * 4, False),
+        (BINOMIAL, ([0] + [1] * 9) * 4, False),
+        (BINOMIAL, ([1] + [0] * 9) * 5, True),
+        (POISSON, ([9] + [0] * 9) * 4, False),
+        (POISSON, ([9] + [0] * 9) * 5, True),
+    ],
+)
+def test_a_calibration_slope_needs_ten_rows_and_five_events(family, y, known):
+    slope = values(y, seeded().normal(size=len(y)), family)["calibration_slope"]
+    assert np.isfinite(slope) == known
+
+
+def test_counts_are_binned_by_rate_since_the_time_at_risk_depends_on_the_outcome():
+    rng = seeded()
+    log_rate = rng.normal(-2.5, 0.7, 20_000)
+    time = rng.exponential(np.exp(-log_rate))
+    offset = np.log(np.minimum(time, 10))
+    rows = group(time < 10, log_rate + offset, offset=offset)
+    assert scores(rows, POISSON)["calibration"][0] < 0.03
+
+    predicted, observed, _ = calibration_curve(rows, POISSON, as_rates=True)
+    lowest = log_rate < np.quantile(log_rate, 0.1)
+    assert observed[0] == pytest.approx(np.sum(time[lowest] < 10) / np.exp(offset[lowest]).sum())
+    assert_allclose(observed, predicted, rtol=0.1)
+
+
+def test_rows_of_one_rate_share_a_bin_whatever_their_offsets():
+    offset = seeded().normal(size=500)
+    rows = group(np.ones(500), 0.3 + offset, offset=offset)
+    assert len(calibration_curve(rows, POISSON)[0]) == 1

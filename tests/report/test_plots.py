@@ -203,3 +203,13 @@ def test_plot_proxies_draws_each_environments_link():
     ax = fairm("y ~ .", data, "e").plot_proxies().axes[0]
     assert_allclose(ax.lines[0].get_ydata() * data.s.std(), np.linspace(0.2, 1.4, 6), atol=0.12)
     assert "No proxy" in fairm("y ~ . - s", data, "e").plot_proxies().axes[0].get_title()
+
+
+def test_counts_with_an_exposure_are_calibrated_as_rates():
+    data = sites("poisson", k=2, follow_up=True)
+    res = erm("y ~ x + z", data, "e", family="poisson", exposure="t")
+    rows = data.assign(expected=res.fittedvalues).query("e == 1")
+    sums = rows.groupby(pd.qcut(rows.expected / rows.t, 10, labels=False)).sum()
+    figure = res.plot_calibration()
+    assert_allclose(drawn(figure)["1"].get_xydata(), sums[["expected", "y"]].div(sums.t, axis=0))
+    assert figure.axes[0].get_xlabel() == "predicted rate"

@@ -95,7 +95,7 @@ def test_the_auc_is_weighted_by_events_and_a_loss_by_rows(common_and_rare):
     found = overall(given, common_and_rare, BINOMIAL)
     by_events = np.average(special.logit(values), weights=[0.5 * 0.5, 0.1 * 0.9])
     assert found["auc"].estimate == pytest.approx(special.expit(by_events), rel=1e-3)
-    assert found["risk"].estimate == pytest.approx(stats.gmean(values))
+    assert found["risk"].estimate == pytest.approx(special.expit(special.logit(values).mean()))
 
 
 @pytest.mark.parametrize(

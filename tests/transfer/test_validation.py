@@ -144,3 +144,37 @@ def test_two_clusters_in_each_site_still_give_a_calibration_slope():
     found = erm("y ~ .", sites(), "e", cluster=np.arange(1200) // 100).validate()
     slope = found.overall.loc["calibration_slope", "estimate"]
     assert slope == pytest.approx(found.scores["calibration_slope"].mean(), abs=0.02)
+
+
+@pytest.fixture(scope="module")
+def two_groups():
+    data = clinics(binary=True).query("e != 'south'")
+    res = fairm("y ~ .", data, "e", family="binomial")
+    return res, res.validate()
+
+
+def test_the_limits_of_a_brier_score_are_possible_values(two_groups):
+    limits = two_groups[1].overall.filter(regex="lower|upper")
+    assert limits.loc["risk"].dropna().between(0, 1).all()
+    assert limits.loc["risk", "ci_upper"] > 0
+    assert limits.loc["risk_difference"].dropna().between(-1, 1).all()
+
+
+def test_with_two_groups_the_headline_says_that_the_scores_are_not_the_fits(two_groups):
+    res, validation = two_groups
+    text = " ".join(str(validation.summary()).split())
+    assert "NOT THIS FIT'S" in text
+    assert "This fit has {:.2g} and {:.2g} there".format(*res.evaluate()["auc"]) in text
+
+
+def test_with_two_groups_a_pooled_fit_keeps_its_scores():
+    res = fairm("y ~ .", clinics().query("e != 'south'"), "e", shift=1)
+    assert res.stability == "pooled"
+    assert "NOT THIS" not in str(res.validate().summary())
+
+
+def test_the_summary_says_why_a_calibration_slope_is_missing():
+    data = sites().iloc[:-195]
+    validation = erm("y ~ .", data, "e").validate()
+    assert validation.scores["calibration_slope"].isna().tolist() == [False] * 5 + [True]
+    assert "No calibration slope for 5: too few rows" in str(validation.summary())
