@@ -115,6 +115,22 @@ def one_check(task: real_data.Task, label: Any, draws: range) -> list[Row]:
     return found
 
 
+def one_warning(task: real_data.Task, label: Any, draws: range) -> list[Row]:
+    """Say whether adapting on 40 rows warns: as they are, and with a fault in their response."""
+    train, site = split(task, label)
+    res = fairm("y ~ .", train, "e", **task.options)
+
+    def warns(rows: pd.DataFrame) -> bool:
+        return "WARNING" in str(res.adapt(rows).summary())
+
+    fault = 2.54 if task.options["family"] == "gaussian" else 0
+    samples = [site.sample(min(len(site), 40), random_state=seed) for seed in draws]
+    return [
+        {"sound": warns(rows), "faulty": warns(rows.assign(y=fault * rows["y"]))}
+        for rows in samples
+    ]
+
+
 def each_left_out(
     args: argparse.Namespace,
     *more: Any,
@@ -158,5 +174,12 @@ def shift(args: argparse.Namespace) -> Iterator[pd.DataFrame]:
     yield pd.concat([table, table.agg(["mean", "median"])])
 
 
+def faults(args: argparse.Namespace) -> Iterator[pd.DataFrame]:
+    """The share of warnings. A faulty response is 2.54 times as large, or has no events."""
+    table = run(one_warning, each_left_out(args, seeds(args, 2)), args.jobs).mean()
+    yield table.groupby(table.index.str.split().str[0]).mean()
+
+
 if __name__ == "__main__":
-    main(__doc__, (adaptation, intervals, shift), with_data=(adaptation, intervals, shift))
+    sections = (adaptation, faults, intervals, shift)
+    main(__doc__, sections, with_data=sections)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats._typing import Floats
+from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.encoder import Labelled
 from fairm_stats.results.adapted_summary import Update, adapted_summary
 from fairm_stats.results.base import Predictor
@@ -15,9 +16,10 @@ from fairm_stats.results.site_rows import SiteRows
 from fairm_stats.results.unlabeled import without_outcomes
 from fairm_stats.transfer.adaptation import Adaptation, adapt
 from fairm_stats.transfer.heterogeneity import Heterogeneity
+from fairm_stats.transfer.plausible import implausible
 from fairm_stats.transfer.shift import joined
 from fairm_stats.transfer.unlabeled import Corrected
-from fairm_stats.wording import listing
+from fairm_stats.wording import listing, number
 
 
 class AdaptedResults(Predictor):
@@ -56,6 +58,7 @@ def adapted_record(record: Record, site: SiteRows) -> Record:
     found = None if unlabeled is None else without_outcomes(record, unlabeled.sample)
     start = _start(record, found)
     known = start.known
+    doubts = []
     if rows is None:
         own = _without_labels(start)
         covariance = start.doubt @ start.doubt.T
@@ -63,6 +66,7 @@ def adapted_record(record: Record, site: SiteRows) -> Record:
         eta = rows.sample.linear_predictor(start.params[0], start.params[1:])
         own = adapt(known, rows.sample, eta, record.family, start.doubt)
         covariance = own.covariance
+        doubts = _doubts(record, known, rows, eta, own.dispersion)
 
     encoder = replace(record.encoder, layout=replace(record.layout, intercept=True))
     changes = _changes(record, site, start, own.change, covariance)
@@ -92,10 +96,39 @@ def adapted_record(record: Record, site: SiteRows) -> Record:
         saved=saved,
     )
     saved["training_scores"] = None if rows is None else new.score(rows, record.layout.env_name)
-    update = Update(record, rows, unlabeled, site.lacking, found, known, own, changes)
+    update = Update(record, rows, unlabeled, site.lacking, found, known, own, changes, doubts)
     saved["short_summary"] = adapted_summary(update, full=False)
     saved["full_summary"] = adapted_summary(update, full=True)
     return new
+
+
+def _doubts(
+    record: Record, known: Heterogeneity, rows: Labelled, eta: Floats, dispersion: float
+) -> list[str]:
+    """Warn of labelled rows that the training environments make implausible; return the notes."""
+    family = record.family
+    sample = rows.sample
+    response = record.layout.response
+    found = implausible(known, sample, eta, family, dispersion)
+    if found.mean and family.has_events:
+        seen, expected = (float(sample.row_weights @ v) for v in (sample.y, family.mean(eta)))
+        fact = f"They have {number(seen, 3)} event(s), where the fit expects {number(expected, 3)}"
+        cure = "their outcomes are complete, and coded as in training"
+    elif found.mean:
+        seen, expected = (np.average(v, weights=sample.row_weights) for v in (sample.y, eta))
+        fact = f"Their mean {response} is {number(seen)}, where the fit expects {number(expected)}"
+        cure = "their units are those of training"
+    elif found.slope:
+        fact = f"In them, {response} follows the fit's predictions with a very different slope"
+        cure = "their units and codes are those of training"
+    else:
+        return []
+    note = (
+        f"These rows are beyond what the training environments make plausible. {fact}. The "
+        f"adapted model believes them, so check that {cure}."
+    )
+    warn(note, DataWarning)
+    return [note]
 
 
 def _changes(

@@ -34,11 +34,12 @@ class Update(NamedTuple):
     known: Heterogeneity
     own: Adaptation
     changes: pd.DataFrame
+    warnings: list[str]
 
 
 def adapted_summary(update: Update, full: bool) -> Summary:
     """Say what the rows showed, and what changed."""
-    opening = [["Fit:", _kind(update)]]
+    opening = [["Fit:", _kind(update)], *(["WARNING:", note] for note in update.warnings)]
     if len(update.lacking):
         opening.append(["Lacking:", why_not_adapted(update.original, update.lacking)])
     tables = []

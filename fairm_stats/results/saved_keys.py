@@ -47,6 +47,7 @@ CLASSES = {
             "prior_share": "prior_share",
             "median_gap": "median_gap",
             "extra_df": "extra_df",
+            "overlap": "overlap",
         },
     ),
     "benchmarks": SavedClass(

@@ -55,17 +55,24 @@ def adapt(
     own = Likelihood.of(table, y, eta, weights, family, known.smallest_count)
     dispersion = own.dispersion(known.dispersion, family)
     root = known.prior_root(evidence(own, dispersion, known.unit, known.direction, known.used))
-    if family.is_multiplicative:
-        root[:, 1:] *= n / (n + _ROWS_FOR_COUNT_SLOPES)
-    root = np.column_stack([root, doubt])
-
-    z = table @ root
-    b, eta = fit_glm(z, y, eta, weights / dispersion, family, precision=1.0)
-    working_weights = weights * family.linearise(y, eta).information / dispersion
+    whole = np.column_stack([root, doubt])
+    z = table @ whole
+    b, fitted = fit_glm(z, y, eta, weights / dispersion, family, precision=1.0)
+    working_weights = weights * family.linearise(y, fitted).information / dispersion
     precision = (z.T * working_weights) @ z + np.eye(len(b))
+    covariance = whole @ np.linalg.solve(precision, whole.T)
+
+    change = unrestrained = whole @ b
+    if family.is_multiplicative:
+        narrowed = whole.copy()
+        narrowed[:, 1 : root.shape[1]] *= n / (n + _ROWS_FOR_COUNT_SLOPES)
+        b, _ = fit_glm(table @ narrowed, y, eta, weights / dispersion, family, precision=1.0)
+        change = narrowed @ b
+    # Holding a change back makes it no surer, so what was held back counts as error.
+    held_back = np.column_stack([to_within - expected, unrestrained - change])
     return Adaptation(
-        change=expected + root @ b,
-        covariance=root @ np.linalg.solve(precision, root.T),
+        change=expected + change,
+        covariance=covariance + held_back @ held_back.T,
         dispersion=float(dispersion),
         mean=mean,
         rows=float(n),

@@ -41,12 +41,15 @@ class Heterogeneity:
     usual_count, smallest_count : float
         For counts, the mean response and the least above 0.
     prior_share : float
-        The share of the prior's variance that the left-out residuals show.
+        The variance that the left-out residuals show, over the prior's.
     median_gap : float
         On the link's scale, how far the median environment's mean lies from the fit's.
     extra_df : int
         What is added to the K - 1 degrees of freedom of the limits. A file of format 2
         lacks these last five.
+    overlap : float
+        What a variance of 1 in each column's slope adds to that of the slope on the fit's
+        standardised predictor. Files before format 4 have 0, and so keep their intervals.
     """
 
     columns: Ints
@@ -68,6 +71,7 @@ class Heterogeneity:
     prior_share: float = 1.0
     median_gap: float = 0.0
     extra_df: int = 0
+    overlap: float = 0.0
 
     def table(self, X: Floats) -> Floats:
         """Return a constant and the standardised columns."""
@@ -96,7 +100,7 @@ class Heterogeneity:
 
     def prior_root(self, more: Floats | float = 0.0) -> Floats:
         """Return a root of the prior's covariance, given any `more` evidence."""
-        return prior_root(self.evidence + more, self.unit, self.direction, self.used)
+        return prior_root(self.evidence + more, self.unit, self.direction, self.used, self.overlap)
 
     def covariance_in_a_new_environment(self) -> Floats:
         """Return that of its coefficients on `table`: the prior's, plus sampling error."""

@@ -128,16 +128,24 @@ def allowing_surprise(grid: Floats) -> Floats:
     return np.log(likelihood + _SURPRISE * any_level + _LEAST_LIKELIHOOD).astype(np.float32)
 
 
-def _spreads(grid: Floats) -> Floats:
-    """Return the posterior geometric means of the spreads of a, b, and both kinds of delta."""
+def _spreads(grid: Floats, overlap: float) -> Floats:
+    """Return the posterior geometric means of the spreads of a, b, and both kinds of delta.
+
+    Along eta, the variance is var(b) + `overlap` var(delta). With few columns the evidence fixes
+    that sum but neither part, and each part alone has a small geometric mean. So b gets what delta
+    leaves of the sum's.
+    """
     weights = np.exp(grid - grid.max(), dtype=float)
     ratio, columns, level, slope = np.meshgrid(_UNUSED, _COLUMNS, _LEVELS, _SLOPES, indexing="ij")
-    logs = np.log([level, slope, columns, columns * ratio])
-    return np.exp(np.tensordot(logs, weights, 4) / weights.sum())
+    along_eta = np.sqrt(slope**2 + overlap * columns**2)
+    logs = np.log([level, along_eta, columns, columns * ratio])
+    spreads = np.exp(np.tensordot(logs, weights, 4) / weights.sum())
+    spreads[1] = np.sqrt(max(spreads[1] ** 2 - overlap * spreads[2] ** 2, 0))
+    return spreads
 
 
-def prior_root(grid: Floats, unit: float, direction: Floats, used: Mask) -> Floats:
+def prior_root(grid: Floats, unit: float, direction: Floats, used: Mask, overlap: float) -> Floats:
     """Return L, such that the departure's coefficients are L times standard normals."""
-    level, slope, of_used, of_unused = unit * _spreads(grid)
+    level, slope, of_used, of_unused = unit * _spreads(grid, overlap)
     own = np.diag(np.append(level, np.where(used, of_used, of_unused)))
     return np.column_stack([own, slope * np.append(0, direction)])

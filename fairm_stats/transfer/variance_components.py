@@ -74,6 +74,7 @@ def estimate_heterogeneity(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneit
     )
 
     n_envs = len(moments.sizes)
+    strength = ratio_or_zero(moments.mass * fitted @ table[:, 1:], moments.mass @ fitted**2)
     is_count = family.is_multiplicative and family.has_events
     known = Heterogeneity(
         columns=columns,
@@ -82,7 +83,7 @@ def estimate_heterogeneity(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneit
         scale=moments.scaling.scale[columns] * widening,
         direction=direction,
         within=within,
-        strength=ratio_or_zero(moments.mass * fitted @ table[:, 1:], moments.mass @ fitted**2),
+        strength=strength,
         evidence=prior.allowing_surprise(np.asarray(grid)),
         unit=unit,
         dispersion=noise.dispersion,
@@ -93,8 +94,9 @@ def estimate_heterogeneity(lasso: Lasso, terms: Terms, fit: Fit) -> Heterogeneit
         usual_count=float(moments.scaling.mean[-1]) if is_count else np.inf,
         smallest_count=event,
         extra_df=max(_LEAST_DF - (n_envs - 1), 0),
+        overlap=float(moments.variance_of(fitted) * strength[used] @ strength[used]),
     )
-    share = _prior_share(known, lasso, fit, table, left_out.eta)
+    share = _prior_share(known, lasso, fit, table, left_out.eta, noise)
     gap = _median_gap(known, share) if family.is_multiplicative else 0.0
     return replace(known, prior_share=share, median_gap=gap)
 
@@ -181,13 +183,17 @@ def _quantiles_within(moments: Moments, residuals: Floats) -> Floats:
 
 
 def _prior_share(
-    known: Heterogeneity, lasso: Lasso, fit: Fit, table: Floats, left_out: Floats
+    known: Heterogeneity, lasso: Lasso, fit: Fit, table: Floats, left_out: Floats, noise: _Noise
 ) -> float:
-    """Return the excess variance of the left-out residuals over what the prior implies, up to 1.
+    """Return the excess variance of the left-out residuals over what the prior implies.
 
     With the prior's root L, a row z's Pearson residual has the variance ``dispersion + w |z L|**2``
     for its working weight w. But the prior lets each slope vary by itself, which overstates that
     where columns are correlated. Both sides are means in which environments count equally.
+
+    The prior's grid ends where a slope's spread equals the noise. So the share exceeds 1 only where
+    the excess is larger than the environments' own noise, and only in a linear model: the residuals
+    of counts have tails that would inflate it.
     """
     moments = lasso.moments
     family = lasso.family
@@ -197,7 +203,11 @@ def _prior_share(
     working_weights = family.linearise(moments.y, left_out).information
     implied = shares @ (working_weights * ((table @ known.prior_root()) ** 2).sum(axis=1))
     residuals = _residuals_as_if_new(lasso, fit, left_out)
-    excess = max(shares @ residuals**2 - known.dispersion, 0)
+    mean_square = shares @ residuals**2
+    own_noise = np.mean([own.dispersion(known.dispersion, family) for own in noise.likelihoods])
+    if family.is_linear and mean_square - own_noise > max(own_noise, implied):
+        return float((mean_square - own_noise) / implied)
+    excess = max(mean_square - known.dispersion, 0)
     if excess >= implied:
         return 1.0
     return max(float(excess / implied), _LEAST_SHARE)

@@ -249,6 +249,7 @@ def test_format_1_says_to_refit_for_what_it_lacks_and_can_be_saved_again(name, p
 
 
 @pytest.mark.parametrize("name", ["gaussian", "binomial", "poisson", "adapted"])
+@pytest.mark.filterwarnings("ignore:These rows are beyond")
 def test_opens_format_2(name):
     res, new = load(FORMAT_2 / f"{name}.json"), pd.read_csv(FORMAT_2 / "predictions.csv")
     assert_allclose(res.predict(new), new[name], rtol=1e-10)

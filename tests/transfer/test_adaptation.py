@@ -44,6 +44,7 @@ def test_the_evidence_is_the_normal_marginal_likelihood():
 
 @every_family
 @pytest.mark.parametrize("level", [0, 0.5])
+@pytest.mark.filterwarnings("ignore:These rows are beyond")
 def test_with_many_rows_it_approaches_the_sites_own_regression(family, level):
     res, rows = (
         fairm("y ~ .", sites(family, level=level), "e", family=family),
@@ -257,11 +258,13 @@ def confounded():
     return erm("y ~ x + z", sites(k=8).eval("x = x + e - 3.5"), "e", alpha=0)
 
 
+@pytest.mark.filterwarnings("ignore:These rows are beyond")
 def test_three_rows_show_a_level_that_no_training_site_had(alike):
     rows = pd.DataFrame({"x": [-1, 0, 1], "z": 0, "w": 0}).eval("y = 3.3 + 0.6 * x")
     assert alike.adapt(rows).params["Intercept"] > 2.5
 
 
+@pytest.mark.filterwarnings("ignore:These rows are beyond")
 def test_a_site_can_show_a_slope_that_no_training_site_had(alike):
     rows = new_site("gaussian", 60, level=0.3, slope=0.6).eval("y = y + 1.7 * w")
     assert alike.adapt(rows).params["w"] == pytest.approx(2, abs=0.5)
@@ -320,3 +323,29 @@ def test_a_row_that_is_predicted_with_certainty_says_nothing_of_the_slopes():
     rows = new_site("binomial", 30)
     rows.loc[0, ["x", "y"]] = 500, 1
     assert_allclose(res.adapt(rows).params.iloc[1:], res.adapt(rows[1:]).params.iloc[1:], atol=0.01)
+
+
+def test_one_row_of_counts_shows_no_clear_change_in_a_slope():
+    res = erm(
+        "y ~ .", sites("poisson", level=0.5, slope=0.2).eval("x = x + e / 3"), "e", family="poisson"
+    )
+    adapted = res.adapt(sites("poisson", k=1, n=1).drop(columns="e"))
+    assert "Nothing clearly" in str(adapted.summary())
+    assert adapted.summary_frame().loc["x", "std_err"] > 0.02
+
+
+def test_an_adapted_model_says_that_it_never_had_training_rows(alike):
+    with pytest.raises(ValueError, match="an adapted model keeps none"):
+        alike.adapt(new_site("gaussian", 1, level=0.3)).predict()
+
+
+@pytest.mark.filterwarnings("ignore:These rows are beyond")
+def test_a_slope_of_counts_that_is_held_back_has_an_error_to_match():
+    def in_years(data):
+        return data.assign(t=20.0, y=seeded().poisson(20 * np.exp(data["slope"] * data["x"])))
+
+    data = sites(k=10).eval("slope = 0.3 + 0.07 * (e - 4.5)")
+    res = erm("y ~ x", in_years(data), "e", family="poisson", exposure="t")
+    rows = in_years(data[:30].assign(slope=0.7).drop(columns="e"))
+    found = res.adapt(rows).summary_frame().loc["x"]
+    assert 0.1 < 0.7 - found["after"] < 2 * found["std_err"]

@@ -13,6 +13,7 @@ from scipy import special, stats
 from fairm_stats import DataWarning, FAIRMWarning, erm
 from fairm_stats.lasso.families import GAUSSIAN, POISSON
 from fairm_stats.results.base import record_of
+from fairm_stats.transfer import prior
 from fairm_stats.transfer.heterogeneity import LEVELS
 from fairm_stats.transfer.prior import Likelihood
 from fairm_stats.transfer.variance_components import estimate_heterogeneity
@@ -162,13 +163,13 @@ def share_by_the_formula(data, known, risk):
     return (seen - known.dispersion) / np.mean(np.sum(root**2, axis=1))
 
 
-def test_the_prior_is_scaled_to_the_stretched_left_out_residuals_between_a_quarter_and_1():
+def test_the_prior_is_scaled_to_the_stretched_left_out_residuals():
     data = sites(k=6, n=100, slope=0.4, seed=5).eval("z = z / 5 + x")
     shares = []
     for risk in (np.nan, 1.26, 9.0):
         known = estimated(data, changes={"risk": risk})
         shares.append(share_by_the_formula(data, known, np.nan_to_num(risk)))
-        assert known.prior_share == pytest.approx(min(shares[-1], 1))
+        assert known.prior_share == pytest.approx(shares[-1], rel=1e-6 if shares[-1] < 1 else 0.01)
     assert 0.25 < shares[0] < shares[1] < 1 < shares[2]
 
 
@@ -233,3 +234,34 @@ def test_environments_of_one_row_have_no_say_in_the_shape_of_the_noise():
     with pytest.warns(DataWarning, match="one or two rows"):
         known = estimated(pd.concat([sites(k=4, n=500), singles], ignore_index=True))
     assert_quantiles(known, stats.norm, atol=0.12)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + w"])
+@pytest.mark.parametrize("spread", [0.8, 3])
+def test_the_prior_has_the_spread_of_the_sites_own_slopes(formula, spread):
+    data = sites(k=15, slope=spread).eval("y = y + 2 * x")
+    slopes = [np.polyfit(rows.x, rows.y, 1)[0] for _, rows in data.groupby("e")]
+    errors = erm(formula, data, "e").get_prediction({"x": [2.0], "w": [0.0]}).se_mean
+    assert errors[0] / 2 == pytest.approx(np.std(slopes, ddof=1), rel=0.25)
+
+
+def test_the_prior_of_counts_is_never_scaled_up():
+    data = sites("poisson", level=0.2)
+    data.loc[data.e == 0, "y"] *= 30
+    assert estimated(data, family="poisson").prior_share <= 1
+
+
+def test_a_slope_along_the_prediction_gets_what_the_columns_leave_of_their_sum():
+    """The evidence is split between two accounts of one and the same spread."""
+    axes = (prior._UNUSED, prior._COLUMNS, prior._LEVELS, prior._SLOPES)
+    grid = np.full([len(axis) for axis in axes], -np.inf)
+    grid[0, -1, 0, 0] = grid[0, 0, 0, -1] = 0
+    overlap = (prior._SLOPES[-1] / prior._COLUMNS[-1]) ** 2
+    _, slope, of_used, _ = prior._spreads(grid, overlap)
+    assert np.hypot(slope, np.sqrt(overlap) * of_used) == pytest.approx(prior._SLOPES[-1], rel=0.05)
+
+
+def test_a_small_noisy_site_is_not_taken_for_one_with_other_slopes():
+    data = sites(k=8, n=1000).iloc[:-940]
+    data.loc[data.e == 7, "y"] += 6 * seeded().normal(size=60)
+    assert erm("y ~ x", data, "e").get_prediction({"x": [1.0]}).se_mean[0] < 0.15
