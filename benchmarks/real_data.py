@@ -3,7 +3,7 @@
 A data folder holds light_sensors.csv; further CSV files, with an index.json that gives each one's
 name, response, env, family and credit; and tasks/, whose CSV files have the columns y and env, and
 whose index.json gives each one's name, family, credit and any exposure. gaps/ is like tasks/, with
-missing values.
+missing values. So is natural/, whose index also lists each table's effects of y.
 """
 
 import contextlib
