@@ -17,7 +17,7 @@ FLAT = 1e-9  # a standardised variance below this is rounding
 _LEAST_VARIANCE = 0.01  # of the mean; added to each, or one exact fit would outweigh all the rest
 # In the search, an environment counts for no more than this many of the median one. It keeps many
 # rows at least, or a few tiny environments would leave nothing to go by.
-_MOST_TIMES_MEDIAN = 3
+_MOST_TIMES_MEDIAN = 10
 _MANY_ROWS = 500
 
 
