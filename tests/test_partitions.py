@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 from fairm_stats import FAIRM, DataWarning, cmi, cross_validate, erm, fairm, load, maximin
 from fairm_stats.moments import partitions
-from fairm_stats.moments.folds import folds_by_position
+from fairm_stats.moments.folds import folds_by_content
 from fairm_stats.results.base import record_of
 from tests.helpers import clinics, correlated, hospitals, punctured
 
@@ -42,12 +42,12 @@ def res(ddf):
 
 @pytest.fixture
 def same_folds(monkeypatch):
-    """Give rows in memory the folds by position that Dask's have."""
+    """Give rows in memory the folds that Dask's have."""
 
-    def by_position(sample, seed, stratified):
-        return folds_by_position(np.arange(len(sample.y)), seed)
+    def by_content(sample, seed, stratified):
+        return folds_by_content(sample, seed)
 
-    monkeypatch.setattr("fairm_stats.lasso.lasso.folds_by_rank", by_position)
+    monkeypatch.setattr("fairm_stats.lasso.lasso.folds_by_rank", by_content)
 
 
 def logged(data, n_parts, log):

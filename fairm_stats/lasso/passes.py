@@ -20,7 +20,7 @@ from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Anchor, Fit, FoldLassos, fit_path
 from fairm_stats.lasso.solver import EXACT
-from fairm_stats.moments.folds import N_FOLDS
+from fairm_stats.moments.folds import N_FOLDS, folds_by_content
 from fairm_stats.moments.moments import leave_out
 from fairm_stats.moments.partitions import Each, Partitions, View
 from fairm_stats.moments.sample import Sample
@@ -119,7 +119,9 @@ def on_all_rows(lasso: Lasso, pilot: Fit, columns: Ints, parts: Partitions, view
     read = partial(_table, columns, moments.scaling.mean[columns] + origin * scale, scale)
     for passes in range(1, MAX_PASSES + 1):
         points = [iterate.point for iterate in iterates]
-        expand = partial(_expansions, read, view, lasso.family, len(moments.sizes), points)
+        expand = partial(
+            _expansions, read, view, lasso.family, len(moments.sizes), points, parts.seed
+        )
         expansions = parts.total(expand, "a Newton step")
         iterates = [
             _advanced(iterate, expansion, lasso, columns, table)
@@ -177,10 +179,11 @@ def _expansions(
     family: Family,
     n_envs: int,
     points: list[Floats],
+    seed: int,
     part: Sample,
-    folds: Ints,
 ) -> Each:
     """Expand a partition's deviance about each of some points, a chunk of rows at a time."""
+    folds = folds_by_content(part, seed)
     part = view(part)
 
     def of_chunk(chunk: slice) -> Each:

@@ -1,6 +1,9 @@
 """Assignment of rows to cross-validation folds."""
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.moments.sample import Sample
@@ -10,22 +13,42 @@ N_FOLDS = 5
 _CELLS = 500_000  # standardised at a time
 _ROUNDING = 1e-9
 _COPY_ODDS = 10  # the odds ratio of an equal response, for equal predictors, that marks copies
+_LAST_BITS = np.uint64(20)  # of 52
+_ODD = np.uint64(0x9E3779B97F4A7C15)  # mixes the bits of a hash
 
 
-def folds_by_position(position: Ints, seed: int) -> Ints:
-    """Give each row a fold that depends on its position and the seed alone.
+def folds_by_content(sample: Sample, seed: int) -> Ints:
+    """Give each row a fold that depends on its values and the seed, and not on its place.
 
-    Every run of five positions covers the five folds, in an order drawn by hashing the run's
-    number. So folds are balanced, and partitions of a large table agree without communicating.
+    So the partitions of a large table agree without communicating, however they are shuffled.
+    Equal rows, which discrete data has by chance, take the folds in turn.
     """
-    run = (position // N_FOLDS).astype(np.uint64) + np.uint64(seed)
-    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-        run *= np.uint64(multiplier)
-        run ^= run >> np.uint64(31)
-    start = (run % np.uint64(N_FOLDS)).astype(np.intp)
-    # Any stride from 1 to 4 visits all folds, as five is prime.
-    stride = 1 + ((run >> np.uint64(16)) % np.uint64(N_FOLDS - 1)).astype(np.intp)
-    return (start + stride * (position % N_FOLDS)) % N_FOLDS
+    keys, repeats = _fingerprints(sample, seed)
+    return ((keys % np.uint64(N_FOLDS)).astype(np.intp) + repeats) % N_FOLDS
+
+
+def random_by_content(sample: Sample, seed: int) -> Floats:
+    """Return a uniform draw for each row, which likewise does not depend on its place."""
+    keys, repeats = _fingerprints(sample, seed)
+    return pd.util.hash_array(keys + repeats.astype(np.uint64)) / 2.0**64
+
+
+def _fingerprints(sample: Sample, seed: int) -> tuple[Any, Ints]:
+    """Hash each row, and number the rows with one hash in the order of their weights and offsets.
+
+    A computed column may differ by rounding, so the last bits are left out. Adding pi first keeps
+    values near 0, and round ones, from differing in the other bits.
+    """
+    keys = np.full(len(sample.y), seed, np.uint64)
+    for column in (sample.env, sample.y, *sample.X.T):
+        keys += (column + np.pi).view(np.uint64) >> _LAST_BITS
+        keys *= _ODD
+        keys ^= keys >> np.uint64(32)
+    hashes = pd.Series(pd.util.hash_array(keys))
+    if roles := [values for values in (sample.weights, sample.offset) if values is not None]:
+        hashes = hashes.take(np.lexsort(roles))
+    repeats = hashes.groupby(hashes, sort=False).cumcount()
+    return hashes.sort_index().to_numpy(), repeats.sort_index().to_numpy()
 
 
 def folds_by_rank(sample: Sample, seed: int, stratified: bool) -> Ints:

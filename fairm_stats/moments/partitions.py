@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.moments.folds import N_FOLDS, folds_by_position
+from fairm_stats.moments.folds import N_FOLDS, folds_by_content, random_by_content
 from fairm_stats.moments.moments import Moments, from_sums
 from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import Scaling, Sums, chunks
@@ -45,25 +45,18 @@ class Partitions:
     counts: Ints
     seed: int
 
-    def total(self, func: Callable[[Sample, Ints], Any], purpose: str) -> Any:
-        """Add up ``func(sample, fold)`` over the partitions, in one pass."""
+    def total(self, func: Callable[[Sample], Any], purpose: str) -> Any:
+        """Add up ``func(sample)`` over the partitions, in one pass."""
         return compute(summed(self.each(partial(_without_number, func))), purpose)
 
-    def each(self, func: Callable[[int, Sample, Ints], Any]) -> list[Any]:
-        """Return a delayed ``func(number, sample, fold)`` for each partition that has rows."""
+    def each(self, func: Callable[[int, Sample], Any]) -> list[Any]:
+        """Return a delayed ``func(number, sample)`` for each partition that has rows."""
         sizes = self.counts.sum(axis=1)
-        tasks = self.tasks(partial(_with_folds, func, np.cumsum(sizes) - sizes, self.seed))
-        return [task for task, size in zip(tasks, sizes, strict=True) if size]
+        return [task for task, size in zip(self.tasks(func), sizes, strict=True) if size]
 
 
-def _with_folds(
-    func: Callable[..., Any], starts: Ints, seed: int, number: int, part: Sample
-) -> Any:
-    return func(number, part, folds_by_position(starts[number] + np.arange(len(part.y)), seed))
-
-
-def _without_number(func: Callable[..., Any], _: int, part: Sample, fold: Ints) -> Any:
-    return func(part, fold)
+def _without_number(func: Callable[..., Any], _: int, part: Sample) -> Any:
+    return func(part)
 
 
 def summed(tasks: list[Any]) -> Any:
@@ -104,7 +97,7 @@ def check_width(columns: int, n_envs: int) -> None:
 def partitioned_moments(
     parts: Partitions, views: Sequence[View], needs_robust_variances: Sequence[bool]
 ) -> list[Moments]:
-    """Return the moments of each view, over one sample of rows and folds that follow position."""
+    """Return the moments of each view, over one sample of rows."""
     counts = parts.counts.sum(axis=0)
     scalings = parts.total(partial(_scalings, views, len(counts)), "means and spreads")
     share = _SAMPLE_CELLS / ((len(scalings[0].mean) + 1) * counts.sum())
@@ -125,7 +118,7 @@ def partitioned_moments(
     ]
 
 
-def _scalings(views: Sequence[View], n_envs: int, part: Sample, _: Ints) -> Each:
+def _scalings(views: Sequence[View], n_envs: int, part: Sample) -> Each:
     seen = [view(part) for view in views]
     return Each(Scaling.over(rows.blocks, rows.env, n_envs, rows.weights) for rows in seen)
 
@@ -136,15 +129,15 @@ def _sums_and_sample(
     counts: Ints,
     share: float,
     seed: int,
-    number: int,
+    _: int,
     part: Sample,
-    fold: Ints,
 ) -> tuple[Each, tuple[Sample, Ints]]:
+    fold = folds_by_content(part, seed)
     seen = list(zip([view(part) for view in views], scalings, strict=True))
     sums = Each(Sums.over(s.blocks, s.env, fold, scaling, s.weights) for s, scaling in seen)
     importance = np.max([_importance(rows, scaling, counts) for rows, scaling in seen], axis=0)
     chance = np.minimum(share * importance, 1)
-    drawn = np.random.default_rng([seed, number]).random(len(fold)) < chance
+    drawn = random_by_content(part, seed) < chance
     return sums, (replace(part, copies=1 / chance).rows(drawn), fold[drawn])
 
 
@@ -174,8 +167,10 @@ def sample_for_a_fill(parts: Partitions, width: int) -> Sample:
     return _stacked(compute(tasks, "a sample for the fill"))
 
 
-def _draw_for_a_fill(chances: Floats, seed: int, number: int, part: Sample, _: Ints) -> Sample:
-    drawn = np.random.default_rng([seed, number, 1]).random(len(part.y)) < chances[part.env]
+def _draw_for_a_fill(chances: Floats, seed: int, _: int, part: Sample) -> Sample:
+    draws = random_by_content(part, seed)
+    part = part.rows(np.argsort(draws))
+    drawn = np.sort(draws) < chances[part.env]
     # However rare an event is, or a value of some column, the sample has one.
     drawn[[part.y.argmin(), part.y.argmax()]] = True
     drawn[np.isnan(part.X).argmin(axis=0)] = True

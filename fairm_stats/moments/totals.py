@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from fairm_stats._typing import Floats, Ints
+from fairm_stats._typing import Floats
 from fairm_stats.moments.sample import Sample
 
 # Rows of one environment whose offsets differ by less than this stand together, at their mean
@@ -40,7 +40,7 @@ class Totals:
     least_response: float
 
     @classmethod
-    def of(cls, n_envs: int, by_offset: bool, part: Sample, _: Ints) -> "Totals":
+    def of(cls, n_envs: int, by_offset: bool, part: Sample) -> "Totals":
         """Summarise one partition; only `by_offset` do its offsets count."""
         w = np.ones(len(part.y)) if part.weights is None else part.weights
         relative = w / w.max()

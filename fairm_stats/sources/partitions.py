@@ -160,7 +160,6 @@ def _score(
     family: Family,
     number: int,
     part: Sample,
-    _: Ints,
 ) -> Each:
     eta = part.linear_predictor(*rule)
     tally = Tally.of(part, envs, eta, family, seed=number)

@@ -1,8 +1,12 @@
 import numpy as np
 import pytest
+from scipy import stats
 
-from fairm_stats.moments.folds import folds_by_position, folds_by_rank
+from fairm_stats import erm
+from fairm_stats.moments.folds import folds_by_content, folds_by_rank, random_by_content
 from fairm_stats.moments.sample import Sample
+from fairm_stats.results.base import record_of
+from tests.helpers import sites
 from tests.numerical import seeded
 
 
@@ -10,20 +14,25 @@ def folds(X, y, stratified=False, **more):
     return folds_by_rank(Sample(X, X[:, :0], y, np.zeros(len(y), int), **more), 1, stratified)
 
 
-def test_every_run_of_five_rows_covers_the_folds():
-    runs = folds_by_position(np.arange(1000), 2**61).reshape(-1, 5)
-    assert (np.sort(runs, axis=1) == np.arange(5)).all()
+def rows(X):
+    return Sample(X, X[:, :0], X[:, 0].copy(), np.zeros(len(X), int))
 
 
-def test_folds_do_not_follow_a_period_of_five_in_the_rows():
-    every_fifth = folds_by_position(np.arange(0, 25_000, 5), 7)
-    np.testing.assert_allclose(np.bincount(every_fifth), 1000, rtol=0.15)
+def test_a_row_has_its_fold_and_its_draw_wherever_it_stands_and_however_it_is_rounded():
+    X = seeded().normal(size=(5000, 3)).round(3)
+    some = seeded().permutation(5000)[:500]
+    for deal in (folds_by_content, random_by_content):
+        whole = deal(rows(X), 3)
+        assert (deal(rows(X[some] * (1 + 2e-16) + 1e-17), 3) == whole[some]).all()
+        assert (deal(rows(X), 2**61) != whole).mean() > 0.7
+    np.testing.assert_allclose(np.bincount(folds_by_content(rows(X), 3)), 1000, rtol=0.12)
+    assert stats.kstest(random_by_content(rows(X), 3), "uniform").pvalue > 1e-3
 
 
-def test_a_chunk_gets_the_folds_that_its_rows_have_in_the_whole():
-    whole = folds_by_position(np.arange(100), 3)
-    assert list(folds_by_position(np.arange(37, 62), 3)) == list(whole[37:62])
-    assert list(folds_by_position(np.arange(100), 4)) != list(whole)
+def test_equal_rows_take_the_folds_in_turn_and_are_drawn_independently():
+    X = np.tile([[0.0], [1.0]], (500, 1))
+    assert list(np.bincount(folds_by_content(rows(X), 3)[::2])) == [100] * 5
+    assert stats.kstest(random_by_content(rows(X), 3), "uniform").pvalue > 1e-3
 
 
 def test_rare_events_are_spread_over_the_folds():
@@ -63,3 +72,9 @@ def test_a_cluster_shares_a_fold_whatever_its_name():
     assert (found.reshape(5, 40) == found[:40]).all()
     assert list(np.bincount(found)) == [40] * 5
     assert list(folds(X, X[:, 0] ** 2, cluster=39 - person)) == list(found)
+
+
+def test_a_binary_fit_has_as_many_events_in_each_fold():
+    data = sites("binomial").assign(y=lambda d: d.index % 48 == 0)
+    moments = record_of(erm("y ~ x", data, "e", family="binomial")).training.problem.lasso.moments
+    assert list(np.bincount(moments.fold, moments.y)) == [5] * 5
