@@ -91,7 +91,8 @@ def _extreme(ufunc: np.ufunc) -> Callable[..., Any]:
 def _as_numeric(x: Any) -> Any:
     if hasattr(x, "cat") or hasattr(x, "contrast"):
         raise ValueError(
-            "in R this gives a factor's codes; write g.map({level: score}) or g.astype(float)"
+            "in R this gives a factor's codes; write g.map({level: score}).astype(float), or "
+            "g.astype(float) if its labels are the numbers"
         )
     return x.astype(float)
 

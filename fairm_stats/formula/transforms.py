@@ -196,7 +196,7 @@ class _BSpline:
             shares = np.linspace(0, 1, inner + 2)[1:-1]
             options = options | {"knots": np.percentile(x, 100 * shares)}
         padded = _placed_knots(patsy.bs, x, **options)
-        return _knots_as_state(padded[degree : len(padded) - degree]) | {
+        return _knots_as_state(_moved_inwards(padded[degree : len(padded) - degree])) | {
             "degree": degree,
             "include_intercept": intercept,
         }
@@ -273,6 +273,7 @@ class _NaturalSpline:
             _check_width(df or 1, len(x))
             shares = np.linspace(0, 1, int(df or 1 + intercept) + 1 - intercept)[1:-1]
             knots = np.quantile(x[(low <= x) & (x <= high)], shares)
+            knots = _moved_inwards(np.array([low, *knots, high]))[1:-1]
         knots = np.sort(np.atleast_1d(knots)).astype(float)
         if not (low < high and (low < knots).all() and (knots < high).all()):
             raise ValueError("its knots must lie inside its range; lower df, or give knots=")
@@ -340,6 +341,20 @@ def _placed_knots(function: Any, x: Floats, **options: Any) -> Floats:
     spline.memorize_chunk(x, **options)
     spline.memorize_finish()
     return np.asarray(spline._all_knots)
+
+
+def _moved_inwards(knots: Floats) -> Floats:
+    """Move inner knots off the boundary, where ties put them, by an eighth of the gap to the next.
+
+    That is R's rule. On the upper boundary, such a knot would make the whole basis 0.
+    """
+    low, high = knots[[0, -1]]
+    if low == high:
+        return knots
+    inner = knots[1:-1].astype(float)
+    inner[inner == low] += (knots[knots > low].min() - low) / 8
+    inner[inner == high] -= (high - np.max([low, *inner[inner < high]])) / 8
+    return np.array([low, *inner, high])
 
 
 def _knots_as_state(knots: Floats) -> State:
@@ -419,3 +434,11 @@ def transform_of(function: Any) -> Transform | None:
             return transform
     make = getattr(function, "__patsy_stateful_transform__", None)
     return None if make is None else _Custom(make)
+
+
+def tried(transform: Transform, state: State) -> Floats | None:
+    """Apply a saved state to one 0; None for ``te``, which needs bases, and for an empty state."""
+    if isinstance(transform, _Tensor) or not state:
+        return None
+    with np.errstate(all="ignore"):
+        return np.asarray(transform.apply(state, np.zeros(1)))

@@ -98,7 +98,7 @@ def test_the_callers_function_wins_and_a_column_hides_none(data):
         ("poly(x, z)", "takes one column"),
         ("relevel(g, 'd')", "ref must be one of 'a', 'b', 'c'"),
         ("factor(k, labels=c(1, 2, 3))", "only levels="),
-        ("ns(k, 9)", "knots must lie inside"),
+        ("ns(k, knots=99)", "knots must lie inside"),
         *((f"{name}(x, df=50000)", "limit of 10,000") for name in ("bs", "cr", "cc", "ns")),
     ],
 )

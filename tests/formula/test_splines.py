@@ -48,9 +48,28 @@ def test_columns_are_patsys(term):
 
 
 @pytest.mark.parametrize("bounds", [(0, None), (None, 0)])
-def test_knots_tied_with_a_boundary_give_patsys_columns(bounds):
+def test_knots_tied_with_a_boundary_move_in_by_an_eighth_of_the_gap(bounds):
     data = table(np.random.default_rng(0).normal(size=ROWS).clip(*bounds))
-    assert_allclose(columns("bs(x, df=9)", data, data), patsy.bs(data.x, df=9), atol=1e-12)
+    knots = np.quantile(data.x, np.arange(1, 7) / 7)
+    knots[knots == 0] = min(knots[knots != 0], key=abs) / 8
+    assert_allclose(columns("bs(x, df=9)", data, data), patsy.bs(data.x, knots=knots), atol=1e-12)
+
+
+@pytest.mark.parametrize("term", ["bs(x, df=6)", "ns(x, df=5)", "bs(x, knots=[99.5, 100])"])
+@pytest.mark.parametrize("bounds", [(None, 100), (40, 100), (99, 100)])
+def test_a_spline_of_a_capped_column_holds_a_straight_line(term, bounds):
+    x = np.linspace(0, 150, 3000).clip(*bounds)
+    data = table(x)
+    basis = np.column_stack([np.ones(len(x)), columns(term, data, data)])
+    assert_allclose(basis @ np.linalg.lstsq(basis, x)[0], x, atol=1e-6)
+
+
+def test_ns_places_its_knots_among_the_rows_inside_the_boundary():
+    data = table(SQUARES)
+    inside = SQUARES[(SQUARES >= 0.2) & (SQUARES <= 0.7)]
+    knots = np.quantile(inside, [1 / 3, 2 / 3]).tolist()
+    found = columns("ns(x, df=3, Boundary.knots=c(0.2, 0.7))", data, data)
+    assert_allclose(found, columns(f"ns(x, knots={knots}, Boundary.knots=c(0.2, 0.7))", data, data))
 
 
 def test_a_wide_natural_spline_is_rs():
