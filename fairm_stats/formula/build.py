@@ -95,7 +95,7 @@ def build_design(
     names = env_columns(table, env)
     roles = role_columns(table, given)
     strays = stray_columns(table.positions, lambda name: table.column(name).isna().mean())
-    parsed = read_formula(formula, table.positions, [*names, *roles.values()], namespace, strays)
+    parsed = read_formula(formula, table, [*names, *roles.values()], namespace, strays)
     return _build(parsed, select_rows(table, subset), names, roles, family, missing)
 
 
@@ -129,7 +129,13 @@ def _build(
     rows, gaps = usable_rows(table, formula.needs([*env, *roles.values()], missing), roles, env)
     gaps.check(missing)
     learned = learn(
-        formula, env, lambda func: [(gaps, func(rows))], family=family, missing=missing, lazy=False
+        formula,
+        env,
+        rows,
+        lambda func: [(gaps, func(rows))],
+        family=family,
+        missing=missing,
+        lazy=False,
     )
     encoder = replace(
         learned.encoder,

@@ -19,6 +19,7 @@ from fairm_stats.formula.matrix import Wanted, design_matrix
 from fairm_stats.formula.parse import Source, columns_of, needs_of
 from fairm_stats.formula.variables import Variable
 from fairm_stats.frames.arrays import Exog, attach_endog
+from fairm_stats.frames.codes import Ranges
 from fairm_stats.frames.environments import Environments, count_environments
 from fairm_stats.frames.gaps import Gaps
 from fairm_stats.frames.matching import OFFSET_ROLES, match_environments, match_roles
@@ -29,7 +30,6 @@ from fairm_stats.frames.roles import (
     read_weights,
 )
 from fairm_stats.frames.table import Table
-from fairm_stats.frames.trouble import Ranges
 from fairm_stats.frames.usable import Needs, usable_rows
 from fairm_stats.gaps.fill import Fill
 from fairm_stats.lasso.families import FAMILIES

@@ -21,7 +21,9 @@ from fairm_stats.formula import first_reading, r_functions, r_habits
 from fairm_stats.formula.grouping import Grouping
 from fairm_stats.formula.names import BUILT_INS, Resolver, is_constant
 from fairm_stats.formula.operators import HELPERS, with_rs_operators
-from fairm_stats.formula.transforms import State
+from fairm_stats.formula.transforms import State, tried
+from fairm_stats.formula.usage import Usage
+from fairm_stats.frames.kinds import Kind, conformed, with_constants
 from fairm_stats.frames.table import Table
 from fairm_stats.frames.values import is_numeric, tidy
 from fairm_stats.wording import listing
@@ -60,6 +62,8 @@ class Expression:
     reading : int, optional
         The rules that give the code its meaning. New code gets the current ones. Code that comes
         with `states` but no reading was saved or pickled under the first.
+    kinds : mapping, optional
+        The `Kind` that each column had in training. Files before format 4 have none.
 
     Attributes
     ----------
@@ -76,6 +80,7 @@ class Expression:
         namespace: Mapping[str, Any],
         states: Sequence[State] | None = None,
         reading: int | None = None,
+        kinds: Mapping[str, Kind] | None = None,
     ) -> None:
         if reading is None:
             reading = READING if states is None else FIRST_READING
@@ -95,14 +100,16 @@ class Expression:
         self.columns = tuple(resolver.columns)
         self.required = tuple(name for name in self.columns if name not in resolver.may_be_missing)
         self.names = resolver.names
-        self.states: list[State] = list(states or [{} for _ in self._calls])
+        self.states: list[State] = [{} for _ in self._calls] if states is None else list(states)
+        self.kinds = dict(kinds or {})
+        self.usage = Usage.of(self._tree, self.names)
 
     def __reduce__(self) -> tuple[Any, ...]:
         names = {
             name: _Import(value.__name__) if isinstance(value, ModuleType) else value
             for name, value in self.names.items()
         }
-        return Expression, (self.code, self.columns, names, self.states, self.reading)
+        return Expression, (self.code, self.columns, names, self.states, self.reading, self.kinds)
 
     def calls_at(self, depth: int) -> list[int]:
         """List the stateful calls that have `depth` levels of such calls inside them."""
@@ -122,6 +129,17 @@ class Expression:
             return
         with self._explained({}):
             self.states[number] = self._calls[number][0].learn(summaries)
+
+    def agrees_with(self, width: int) -> bool:
+        """Say whether the states from a file give numbers: `width` of them, if one is outermost."""
+        for (transform, node, _), state in zip(self._calls, self.states, strict=True):
+            row = tried(transform, state)
+            is_outermost = node.keywords is getattr(self._tree, "keywords", None)
+            if row is not None and not np.isfinite(row).all():
+                return False
+            if row is not None and is_outermost and row.ndim == 2 and row.size != width:
+                return False
+        return self.reading in _FUNCTIONS
 
     def evaluate(self, table: Table) -> Result:
         """Compute the value for each row."""
@@ -186,7 +204,7 @@ class Expression:
             return self
         # The text is kept as written: ast.unparse would drop the parentheses in (a & b) > 0.
         code = f"C({ast.get_source_segment(text, tree.args[0])})"
-        return Expression(code, self.columns, self.names, self.states, self.reading)
+        return Expression(code, self.columns, self.names, self.states, self.reading, self.kinds)
 
     def _compile(self, node: ast.expr) -> CodeType:
         if self.reading != FIRST_READING:
@@ -196,11 +214,16 @@ class Expression:
     def _apply(self, number: int, /, *args: Any, **kwargs: Any) -> Any:
         return self._calls[number][0].apply(self.states[number], *args, **kwargs)
 
+    def _read(self, table: Table, name: str) -> pd.Series:
+        column = table.column(name)
+        if name in self.kinds:
+            usage = self.usage
+            column = conformed(column, self.kinds[name], name, in_order=name in usage.in_order)
+            column = with_constants(column, usage.constants)
+        return column.astype(float) if self._as_floats and column.dtype.kind in "iu" else column
+
     def _run(self, compiled: CodeType, table: Table, **extra: Any) -> Any:
-        columns = {name: table.column(name) for name in self.columns}
-        for name, column in columns.items():
-            if self._as_floats and column.dtype.kind in "iu":
-                columns[name] = column.astype(float)
+        columns = {name: self._read(table, name) for name in self.columns}
         scope = (
             _FUNCTIONS[self.reading]
             | self.names

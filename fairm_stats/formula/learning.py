@@ -2,7 +2,7 @@
 
 The data is seen only through a ``scan``, which runs a function on the usable rows of each
 part and returns the results. There is one scan for each level of nesting of stateful
-transforms, and one more for everything else.
+transforms, one for any text or categories inside terms, and one more for everything else.
 """
 
 from __future__ import annotations
@@ -25,10 +25,12 @@ from fairm_stats.formula.expression import Expression
 from fairm_stats.formula.misreadings import misreadings
 from fairm_stats.formula.parse import Formula, Source, columns_of
 from fairm_stats.formula.variables import Profile, Variable
+from fairm_stats.frames import kinds
+from fairm_stats.frames.codes import Ranges
 from fairm_stats.frames.environments import EnvironmentCounts, Environments, count_environments
 from fairm_stats.frames.gaps import Gaps
 from fairm_stats.frames.table import Table
-from fairm_stats.frames.trouble import Ranges, empty_columns, labelled_numbers, lost_rows
+from fairm_stats.frames.trouble import empty_columns, labelled_numbers, lost_rows
 from fairm_stats.frames.usable import Missingness
 from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.wording import listing
@@ -64,12 +66,28 @@ class _Survey:
 
 
 def learn(
-    formula: Formula, env: tuple[str, ...], scan: Scan, *, family: str, missing: str, lazy: bool
+    formula: Formula,
+    env: tuple[str, ...],
+    header: Table,
+    scan: Scan,
+    *,
+    family: str,
+    missing: str,
+    lazy: bool,
 ) -> Learned:
-    """Learn the transforms, the levels and the environments; `lazy` marks a Dask frame."""
+    """Learn the kinds, transforms, levels and environments.
+
+    `header` gives the columns' types, and `lazy` marks a Dask frame.
+    """
     sources = formula.predictors
     binary = FAMILIES[family].is_binary
-    _learn_transforms([formula.response, *sources, *formula.offsets], scan, missing)
+    expressions = [
+        source
+        for source in (formula.response, *sources, *formula.offsets)
+        if isinstance(source, Expression)
+    ]
+    _learn_kinds(expressions, header, scan, missing)
+    _learn_transforms(expressions, scan, missing)
     parts = scan(partial(_survey, formula, env, binary))
     gaps, surveys = _gather(parts, missing)
 
@@ -127,8 +145,36 @@ def _gather(
     return gaps, [result for _, result in parts if result is not None]
 
 
-def _learn_transforms(sources: Sequence[Source], scan: Scan, missing: str) -> None:
-    expressions = [source for source in sources if isinstance(source, Expression)]
+def _learn_kinds(
+    expressions: Sequence[Expression], header: Table, scan: Scan, missing: str
+) -> None:
+    """Record the kind of each column in a term. Only text, objects and categories take a scan."""
+    unknown = []
+    for expression in expressions:
+        for name in expression.usage.computed:
+            if kind := kinds.kind_of_type(header.dtype(name)):
+                expression.kinds[name] = kind
+            else:
+                unknown.append((expression, name))
+    if unknown:
+        _, results = _gather(scan(partial(_kinds_in, unknown)), missing)
+        for (expression, name), parts in zip(unknown, zip(*results, strict=True), strict=True):
+            if seen := [kind for kind in parts if kind is not None]:
+                expression.kinds[name] = kinds.merged(seen)
+
+
+def _kinds_in(uses: Sequence[tuple[Expression, str]], table: Table) -> list[kinds.Kind | None]:
+    return [
+        kinds.kind_of(
+            table.having([name]).column(name),
+            as_numbers=name in expression.usage.as_numbers,
+            in_order=name in expression.usage.in_order,
+        )
+        for expression, name in uses
+    ]
+
+
+def _learn_transforms(expressions: Sequence[Expression], scan: Scan, missing: str) -> None:
     for depth in count():
         calls = [(each, number) for each in expressions for number in each.calls_at(depth)]
         if not calls:

@@ -21,10 +21,11 @@ from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
 from fairm_stats.formula.expression import Expression
-from fairm_stats.formula.names import quoted_name
+from fairm_stats.formula.names import BUILT_INS, quoted_name
 from fairm_stats.formula.r_habits import to_patsy, to_python
 from fairm_stats.frames import limits
 from fairm_stats.frames.messages import unknown_column
+from fairm_stats.frames.table import Table
 from fairm_stats.frames.usable import Needs
 from fairm_stats.wording import listing
 
@@ -76,19 +77,20 @@ class Formula:
 
 def read_formula(
     text: str,
-    columns: Collection[str],
+    table: Table,
     reserved: Collection[str],
     namespace: Mapping[str, Any],
     strays: Mapping[str, str],
 ) -> Formula:
     """Parse a formula; ``.`` is every column but the response's, an offset's and `reserved`.
 
-    It also leaves out the `strays`, each with its note.
+    It also leaves out the `strays`, each with its note, and the index, which terms may name.
     """
     if not isinstance(text, str):
         raise TypeError(f"formula must be text such as 'y ~ .', not a {type(text).__name__}.")
     limits.check_size(len(text), "characters", limits.MAX_FORMULA_LENGTH)
-    reader = _Reader(columns, namespace)
+    columns = table.positions
+    reader = _Reader(columns, table.index_names, namespace)
     try:
         *left, right = parse_formula(to_patsy(text)).args
         response = reader.source(_response_code(left, namespace))
@@ -138,8 +140,8 @@ def _response_code(left: list[Any], namespace: Mapping[str, Any]) -> str:
             "cbind(successes, failures) is not supported. Give each group two rows, one with "
             "y = 1 and count = successes, one with y = 0 and count = failures, and repeat "
             "them with data.loc[data.index.repeat(data['count'])]. Then fit 'y ~ ...' with "
-            "family='binomial'. weights='count' gives the same slopes, but counts as fewer "
-            "rows."
+            "family='binomial'. weights='count' is no substitute: it counts as fewer rows, so the "
+            "penalty shrinks the slopes more and the errors are larger."
         )
     return code
 
@@ -161,9 +163,14 @@ def _operands(tree: Any) -> Iterator[str]:
 class _Reader(Evaluator):
     """patsy's evaluator, with sources for factors."""
 
-    def __init__(self, columns: Collection[str], namespace: Mapping[str, Any]) -> None:
+    def __init__(
+        self, columns: Collection[str], index: Collection[str], namespace: Mapping[str, Any]
+    ) -> None:
         super().__init__()
-        self.columns = columns
+        self.index = index
+        # Inside code, any other meaning of a name comes before the index.
+        free = [name for name in index if name not in namespace and name not in BUILT_INS]
+        self.columns = dict.fromkeys([*columns, *free])
         self.namespace = namespace
         self.dot: list[str] = []
         self.notes: list[str] = []
@@ -188,7 +195,7 @@ class _Reader(Evaluator):
         name = quoted_name(tree)
         if name is not None or isinstance(tree, ast.Name):
             name = code if name is None else name
-            if name not in self.columns:
+            if name not in self.columns and name not in self.index:
                 raise unknown_column(name, self.columns)
             return name
         if code not in self._expressions:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from fairm_stats._typing import Ints
+from fairm_stats._typing import Floats, Ints
 from fairm_stats.formula.build import Design
 from fairm_stats.formula.encoder import Encoder
 from fairm_stats.formula.learning import learn
@@ -23,6 +24,7 @@ from fairm_stats.gaps.fill import Fill
 from fairm_stats.moments.partitions import compute
 from fairm_stats.moments.sample import Sample
 
+_RECOMPUTED = 1e-6  # the rounding in a column that is computed anew, in another order
 Reducer = Callable[[int, Sample], Any]
 
 
@@ -46,7 +48,7 @@ class Partitioned:
     counts: Ints
     _environments: Environments = field(repr=False)
     _needs: Needs = field(repr=False)
-    _parts: list[Any] = field(repr=False)
+    _parts: list[tuple[Any, Any]] = field(repr=False)  # each with its `_totals`
     notes: tuple[str, ...]
     gaps: Gaps = field(repr=False)
 
@@ -67,7 +69,7 @@ class Partitioned:
     def map(self, func: Reducer) -> list[Any]:
         """Return a delayed ``func(number, sample)`` for each partition."""
         each = task(partial(_encode, func, self.encoder, self._environments, self._needs))
-        return [each(number, part) for number, part in enumerate(self._parts)]
+        return [each(number, *part) for number, part in enumerate(self._parts)]
 
 
 def in_memory(design: Design | Partitioned | None, purpose: str) -> Design:
@@ -103,7 +105,7 @@ def build_partitioned(
 ) -> Partitioned:
     """Learn the design of a Dask DataFrame.
 
-    This reads the data once, and once more for each level of nesting of stateful transforms.
+    This reads the data once for each scan that `learn` makes.
     The parameters are those of `build_design`, but `env` and the roles must name columns.
     """
     if subset is not None:
@@ -113,57 +115,59 @@ def build_partitioned(
     for role, name in given.items():
         if not isinstance(name, str | None):
             raise TypeError(f"With a Dask DataFrame, {role} must be a column name.")
-    ddf, names = env_names(ddf, env)
+    names = env_names(ddf, env)
     header = header_of(ddf)
     strays = stray_columns(header.positions, lambda name: ddf[name].isna().mean().compute())
     roles = role_columns(header, given)
-    parsed = read_formula(formula, header.positions, [*names, *roles.values()], namespace, strays)
+    parsed = read_formula(formula, header, [*names, *roles.values()], namespace, strays)
     needs = parsed.needs([*names, *roles.values()], missing)
     parts = project(ddf, needs.columns).to_delayed()
 
+    totals: list[Floats | None] = [None] * len(parts)
+
     def scan(func: Callable[[Table], Any]) -> Sequence[tuple[Missingness, Any]]:
         each = task(partial(_scan, func, needs, names, roles))
-        found = compute([each(part) for part in parts], "levels and transforms")
+        results = compute(list(map(each, parts, totals)), "levels and transforms")
+        totals[:], found = zip(*results, strict=True)
         if "weights" in roles and not any(gaps.n_complete + gaps.n_missing for gaps, _ in found):
             raise ValueError(f"No row has a weight above 0 in {roles['weights']!r}.")
         return found
 
-    learned = learn(parsed, names, scan, family=family, missing=missing, lazy=True)
+    learned = learn(parsed, names, header, scan, family=family, missing=missing, lazy=True)
     return Partitioned(
         replace(learned.encoder, roles=roles),
         learned.n_missing,
         learned.counts,
         learned.environments,
         needs,
-        parts,
+        list(zip(parts, totals, strict=True)),
         learned.notes,
         learned.gaps,
     )
 
 
-def env_names(ddf: Any, env: Any) -> tuple[Any, tuple[str, ...]]:
-    """Return the frame, with its index as a column if `env` names that, and the names in `env`."""
+def env_names(ddf: Any, env: Any) -> tuple[str, ...]:
+    """Return the names in `env`, which are of columns or the index."""
     given = env if isinstance(env, list | tuple) else [env]
     if not all(isinstance(name, str | int) for name in given) or len(set(given)) < len(given):
         raise TypeError(
             "With a Dask DataFrame, env must be a column name or a list of names. "
             "Add the labels to the frame as a column."
         )
-    if ddf.index.name in given and ddf.index.name not in ddf.columns:
-        ddf = ddf.reset_index()
-    return ddf, env_columns(header_of(ddf), [str(name) for name in given])
+    return env_columns(header_of(ddf), [str(name) for name in given])
 
 
 def header_of(ddf: Any) -> Table:
-    """Return a table with a frame's columns and no rows."""
-    return Table(pd.DataFrame(columns=ddf.columns))
+    """Return a table with a frame's columns, index and types, and no rows."""
+    return Table(ddf._meta)
 
 
 def project(ddf: Any, names: Sequence[str]) -> Any:
-    """Narrow a frame to some columns, so that no others are read."""
+    """Narrow a frame to some columns, so that no others are read. It keeps its index."""
     header = header_of(ddf)
     header.require(names)
-    return ddf[[ddf.columns[place] for place in sorted(header.positions[name] for name in names)]]
+    places = sorted(header.positions[name] for name in names if name in header.positions)
+    return ddf[[ddf.columns[place] for place in places]]
 
 
 def task(func: Callable[..., Any]) -> Any:
@@ -189,9 +193,24 @@ def _scan(
     env: Sequence[str],
     roles: Roles,
     frame: pd.DataFrame,
+    before: Floats | None,
 ) -> Any:
     rows, gaps = _usable(frame, needs, env, roles)
-    return gaps, func(rows) if len(rows) else None
+    return _totals(rows, needs, before), (gaps, func(rows) if len(rows) else None)
+
+
+def _totals(rows: Table, needs: Needs, before: Floats | None) -> Floats:
+    """Count a partition's rows and add up its numbers, which must give what they did `before`."""
+    totals = np.append(len(rows), rows.absolute_sums(needs.columns))
+    same = before is None or (
+        totals[0] == before[0] and np.allclose(totals, before, rtol=_RECOMPUTED, atol=0)
+    )
+    if not same:
+        raise ValueError(
+            "The Dask DataFrame gave other rows when it was read again, as it does after a random "
+            "step or if its files change. Call .persist() on it, or write it to Parquet, first."
+        )
+    return totals
 
 
 def _encode(
@@ -201,7 +220,9 @@ def _encode(
     needs: Needs,
     number: int,
     frame: pd.DataFrame,
+    totals: Floats,
 ) -> Any:
     roles = {role: str(name) for role, name in encoder.roles.items()}
     rows, _ = _usable(frame, needs, (), roles)
+    _totals(rows, needs, totals)
     return func(number, encoder.sample(rows, environments, roles))

@@ -63,7 +63,7 @@ def _relearned(variable: Variable, table: Table, rows: Mask) -> Variable:
     seen = table.take(rows).having(old.required)
     if not len(seen):  # the refit has no use for it
         return variable
-    source = Expression(old.code, old.columns, old.names)
+    source = Expression(old.code, old.columns, old.names, kinds=old.kinds)
     relearned = replace(variable, source=source)
     try:
         for depth in count():

@@ -1,8 +1,8 @@
 """The saved form of an encoder. Every later release must read it: add to it, never change it.
 
 ``version``
-    4. Version 3 lacks ``imputes``. Version 2 also lacks an expression's ``reading``, and version 1
-    ``offsets``, ``roles``, ``coded`` and the layout's ``family``.
+    4. Version 3 lacks ``imputes`` and ``kinds``. Version 2 also lacks an expression's ``reading``,
+    and version 1 ``offsets``, ``roles``, ``coded`` and the layout's ``family``.
 ``layout``
     The fields of `Layout`.
 ``response``, ``variables``
@@ -16,6 +16,8 @@
     ``shift`` and ``scale`` for ``center``, ``scale`` and ``standardize``; for a spline the
     arguments of patsy's function that fix its basis; ``knots`` and ``intercept`` for ``ns``; and
     for ``poly`` the ``centres`` and ``norms`` of its recurrence or, if raw, its ``degree``.
+``kinds``
+    In an expression, the fields of `Kind` for each column that it computes with.
 ``reading``
     In an expression, the rules that give its code a meaning. 1, or absent: those of the module
     `first_reading`. 2: those of `grouping`, `operators` and `r_functions`. An expression keeps its
@@ -47,9 +49,12 @@ import numpy as np
 from fairm_stats.formula import portable
 from fairm_stats.formula.encoder import Encoder, Layout
 from fairm_stats.formula.expression import FIRST_READING, Expression
-from fairm_stats.formula.parse import Source
+from fairm_stats.formula.matrix import block_widths
+from fairm_stats.formula.parse import Source, columns_of
 from fairm_stats.formula.variables import Variable
 from fairm_stats.frames.arrays import Exog
+from fairm_stats.frames.kinds import Kind
+from fairm_stats.lasso.families import FAMILIES
 
 VERSION = 4
 _BLOCKS = ("blocks", "indicator_blocks")
@@ -75,33 +80,58 @@ def dump(encoder: Encoder) -> dict[str, Any]:
 
 def restore(saved: Mapping[str, Any]) -> Encoder:
     """Rebuild an encoder, importing what its formula names."""
-    try:
-        if saved["version"] > VERSION:
-            raise ValueError(
-                f"The model's columns were saved in format {saved['version']!r}, but this release "
-                f"reads format {VERSION}. Upgrade fairm-stats."
-            )
-        exog = saved["exog"]
-        layout = {name: _flat(value) for name, value in saved["layout"].items()}
-        layout.setdefault("family", "gaussian" if layout["classes"] is None else "binomial")
-        return Encoder(
-            layout=Layout(**layout),
-            response=_variable(saved["response"]),
-            variables=tuple(map(_variable, saved["variables"])),
-            blocks=_blocks(saved["blocks"]),
-            indicator_blocks=_blocks(saved["indicator_blocks"]),
-            offsets=tuple(map(_variable, saved.get("offsets", ()))),
-            coded=tuple(saved.get("coded", ())),
-            imputes=saved.get("imputes", False),
-            roles=saved.get("roles", {}),
-            env_columns=_flat(saved["env_columns"]),
-            exog=exog and Exog(**{name: _flat(value) for name, value in exog.items()}),
-        )
-    except (LookupError, TypeError, AttributeError, SyntaxError) as error:
+    if saved["version"] > VERSION:
         raise ValueError(
-            f"The saved description of the model's columns is damaged ({error!r}). "
-            "Save the model again."
-        ) from error
+            f"its columns were saved in format {saved['version']!r}, but this release reads format "
+            f"{VERSION}. Upgrade fairm-stats"
+        )
+    exog = saved["exog"]
+    layout = {name: _flat(value) for name, value in saved["layout"].items()}
+    layout.setdefault("family", "gaussian" if layout["classes"] is None else "binomial")
+    encoder = Encoder(
+        layout=Layout(**layout),
+        response=_variable(saved["response"]),
+        variables=tuple(map(_variable, saved["variables"])),
+        blocks=_blocks(saved["blocks"]),
+        indicator_blocks=_blocks(saved["indicator_blocks"]),
+        offsets=tuple(map(_variable, saved["offsets"] if saved["version"] > 1 else ())),
+        coded=tuple(saved.get("coded", ())),
+        imputes=saved.get("imputes", False),
+        roles=dict(saved["roles"]) if saved["version"] > 1 else {},
+        env_columns=_flat(saved["env_columns"]),
+        exog=exog and Exog(**{name: _flat(value) for name, value in exog.items()}),
+    )
+    _check(encoder)
+    return encoder
+
+
+def _check(encoder: Encoder) -> None:
+    """Raise unless the parts of an encoder agree."""
+    layout = encoder.layout
+    everything = [encoder.response, *encoder.variables, *encoder.offsets]
+    names = [layout.response, layout.env_name, *layout.columns, *layout.term_names]
+    names += [*(encoder.env_columns or ()), *columns_of(v.source for v in everything)]
+    names += [variable.name for variable in everything]
+    levels = [layout.env_labels, *(v.levels for v in everything if v.levels is not None)]
+    agree = {
+        "names": all(isinstance(name, str) for name in names),
+        "blocks": all(encoder.blocks),
+        "widths": block_widths(encoder.variables, encoder.blocks).sum() == len(layout.columns),
+        "transforms": all(
+            v.source.agrees_with(v.width) for v in everything if isinstance(v.source, Expression)
+        ),
+        "intercept and response": isinstance(layout.intercept, bool)
+        and encoder.response.width == 1,
+        "terms": len(layout.terms) == len(layout.columns)
+        and set(layout.terms) <= set(range(len(layout.term_names))),
+        "family": FAMILIES[layout.family].is_binary == (len(encoder.response.levels or ()) == 2),
+        "levels": all(tuple(dict.fromkeys(each)) == each and None not in each for each in levels),
+        "contrasts": all(np.isfinite(c).all() for v in everything for c in v.contrasts),
+        "columns": all(v.name == v.source for v in encoder.variables if v.is_plain),
+    }
+    for part, agrees in agree.items():
+        if not agrees:
+            raise ValueError(f"the {part} of its formula do not fit the rest")
 
 
 def _blocks(saved: list[Any]) -> tuple[Any, ...]:
@@ -138,6 +168,10 @@ def _dump_source(source: Source) -> dict[str, Any]:
         "code": source.code,
         "reading": source.reading,
         "columns": list(source.columns),
+        "kinds": {
+            name: {key: _dump_flat(value) for key, value in vars(kind).items()}
+            for name, kind in source.kinds.items()
+        },
         "names": {name: portable.dump(value, name) for name, value in source.names.items()},
         "transforms": [
             {key: portable.dump(value, source.code) for key, value in learned.items()}
@@ -167,4 +201,8 @@ def _expression(saved: Mapping[str, Any]) -> Expression:
         for mapping in [saved["names"], *saved["transforms"]]
     )
     reading = saved.get("reading", FIRST_READING)
-    return Expression(saved["code"], saved["columns"], names, states, reading)
+    kinds = {
+        name: Kind(**{key: _flat(value) for key, value in kind.items()})
+        for name, kind in saved.get("kinds", {}).items()
+    }
+    return Expression(saved["code"], saved["columns"], names, states, reading, kinds)

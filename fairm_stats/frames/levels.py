@@ -8,8 +8,10 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,10 +19,11 @@ import pandas as pd
 
 from fairm_stats._typing import Ints
 from fairm_stats.exceptions import DataWarning, warn
-from fairm_stats.frames.values import TRUTH_VALUES
+from fairm_stats.frames.values import LONGEST_EXACT, TRUTH_VALUES
 from fairm_stats.wording import listing
 
 UNKNOWN = -1  # the code of a gap, or of a label that is taken for one
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?")  # as Python prints one
 # Terminal colour codes, spaces, and control and zero-width characters.
 _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\s\x00-\x1f\u200b-\u200f\ufeff]")
 
@@ -63,11 +66,42 @@ class DistinctValues:
 
 
 def ordered(parts: Sequence[DistinctValues]) -> list[Any]:
-    """Merge the values seen, in category order where all parts agree on one, else sorted."""
+    """Merge the values seen: in category order if all parts have categories, and else sorted."""
     values = dict.fromkeys(value for part in parts for value in part.values)
-    categories = parts[0].categories
-    if categories is not None and all(part.categories == categories for part in parts):
-        return [value for value in categories if value in values]
+    declared = [part.categories for part in parts if part.categories is not None]
+    if len(declared) < len(parts):
+        return _sorted(values)
+    return [value for value in in_one_order(declared) if value in values]
+
+
+def in_one_order(orders: Sequence[Sequence[Any]]) -> list[Any]:
+    """Merge lists of categories, of which each may lack some, so that all keep their order.
+
+    What they leave open is sorted, and so is everything if they contradict each other.
+    """
+    distinct = list(dict.fromkeys(map(tuple, orders)))
+    if len(distinct) == 1:
+        return list(distinct[0])
+    labels = _sorted({label for order in distinct for label in order})
+    rank = {label: place for place, label in enumerate(labels)}
+    graph: TopologicalSorter[int] = TopologicalSorter(dict.fromkeys(rank.values(), ()))
+    for order in distinct:
+        for earlier, later in pairwise(order):
+            graph.add(rank[later], rank[earlier])
+    try:
+        graph.prepare()
+    except CycleError:
+        return labels
+    ready: list[int] = []
+    merged = []
+    while graph.is_active():
+        ready = sorted([*ready, *graph.get_ready()], reverse=True)
+        merged.append(ready.pop())
+        graph.done(merged[-1])
+    return [labels[place] for place in merged]
+
+
+def _sorted(values: Collection[Any]) -> list[Any]:
     try:
         return sorted(values)
     except TypeError:
@@ -78,7 +112,7 @@ def encode(values: pd.Series, levels: Sequence[Any], name: str, *, strict: bool 
     """Return each value's position among `levels`. Any other is an error if `strict`."""
     codes, distinct = factorize(values, name)
     positions = {level: position for position, level in enumerate(levels)}
-    labels = [_as_in_training(plain(value), positions) for value in distinct]
+    labels = [as_in_training(plain(value), positions) for value in distinct]
     unseen = [label for label in labels if label not in positions]
     if unseen and strict:
         raise ValueError(
@@ -88,23 +122,37 @@ def encode(values: pd.Series, levels: Sequence[Any], name: str, *, strict: bool 
     return np.array([positions.get(label, UNKNOWN) for label in labels], dtype=np.intp)[codes]
 
 
-def _as_in_training(label: Any, known: Collection[Any]) -> Any:
-    """Match a label with the level that is the same but for being text, if it has no other.
+def as_in_training(label: Any, known: Collection[Any]) -> Any:
+    """Match a label with the level that is the same but for its type, if it has no other.
 
-    A file without the class '3+' is read as numbers, where training had text. True and False
-    may be text on either side.
+    A file without the class '3+' is read as numbers, where training had text. Dask makes text of
+    numbers and bools. And a fraction may have been held in single precision on either side.
     """
     if label in known:
         return label
+    others: list[Any] = [str(label).removesuffix(".0")]
     if isinstance(label, str):
-        other: Any = TRUTH_VALUES.get(label, label)
-    else:
-        other = str(label).removesuffix(".0")
-    return other if other in known else label
+        others = [TRUTH_VALUES.get(label, label)]
+        if _PLAIN_NUMBER.fullmatch(label):
+            others.append(float(label) if "." in label else int(label))
+    elif isinstance(label, float) and not label.is_integer():
+        others += [float(np.float32(label)), float(str(np.float32(label)))]
+    return next((other for other in others if other in known), label)
 
 
-def warn_of_lookalikes(labels: Iterable[Any], name: str) -> None:
-    """Warn of labels that are blank, or that a reader would take for the same."""
+def warn_of_rounded(labels: Collection[Any], name: str) -> None:
+    """Warn of identifiers that are floats, and too long for those."""
+    if any(isinstance(label, float) and LONGEST_EXACT < abs(label) < np.inf for label in labels):
+        warn(
+            f"{name!r} holds long numbers as floats, which keep 15 digits, so different ones may "
+            "have merged. Read the column as text, or with dtype='Int64'.",
+            DataWarning,
+        )
+
+
+def warn_of_lookalikes(labels: Collection[Any], name: str) -> None:
+    """Warn of labels that are blank or rounded, or that a reader would take for the same."""
+    warn_of_rounded(labels, name)
     groups = defaultdict(list)
     for label in labels:
         text = _UNSEEN.sub("", unicodedata.normalize("NFKC", str(label))).casefold()

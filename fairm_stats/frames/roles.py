@@ -84,5 +84,8 @@ def read_offsets(table: Table, roles: Roles) -> list[Floats]:
 
 def read_clusters(table: Table, roles: Roles) -> Ints | None:
     """Number the clusters of complete rows from 0."""
-    name = roles.get("cluster")
-    return None if name is None else levels.factorize(table.column(name), name)[0]
+    if (name := roles.get("cluster")) is None:
+        return None
+    codes, labels = levels.factorize(table.column(name), name)
+    levels.warn_of_rounded(labels, name)
+    return codes

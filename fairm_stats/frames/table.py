@@ -89,6 +89,11 @@ class Table:
         return self.frame.index[self._rows].copy(deep=True)
 
     @property
+    def index_names(self) -> list[str]:
+        """The named levels of the index, which can be read as columns."""
+        return list(self._levels)
+
+    @property
     def row_numbers(self) -> Ints:
         """The rows' positions in the frame."""
         return np.arange(len(self.frame))[self._rows]
@@ -183,6 +188,14 @@ class Table:
             if name not in self._native and self.dtype(name).kind in "iuf":
                 found[:, j] = self.column(name).agg(["min", "max"])
         return found
+
+    def absolute_sums(self, names: Sequence[str]) -> Floats:
+        """Add up the sizes of each column's values; 0 where it does not hold NumPy numbers."""
+        sums = np.zeros(len(names))
+        native = np.flatnonzero([name in self._native for name in names])
+        for part, block in self._blocks([names[j] for j in native.tolist()]):
+            sums[native[part]] = np.fmax(np.abs(block), 0).sum(axis=0)
+        return sums
 
     def dtype(self, name: str) -> Any:
         """Return the type in which a column is held."""

@@ -5,36 +5,13 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from fairm_stats._typing import Floats
-from fairm_stats.frames.table import Table
 from fairm_stats.frames.usable import Missingness
 from fairm_stats.wording import each_of, listing
 
 _MUCH = 0.3  # of the rows
 _NEARLY_EMPTY = 0.9
-_CODES = [
-    sign * (10.0**digits - less) for digits in range(2, 10) for less in (1, 2) for sign in (1, -1)
-]
-_CODES = [
-    *(code for code in _CODES if abs(code) != 98),
-    -9,
-    -88,
-    -888,
-    -8888,
-    888,
-    8888,
-    99.9,
-    999.9,
-    -99.9,
-    -999.9,
-]
-_RARE_CODE = 2  # rows
-_FURTHER = 5
 
 
 def lost_rows(
@@ -88,62 +65,6 @@ def stray_columns(names: Iterable[str], share_missing: Callable[[str], float]) -
         for name in names
         if re.fullmatch(r"Unnamed: \d+", name) and share_missing(name) > _NEARLY_EMPTY
     }
-
-
-@dataclass(frozen=True)
-class Ranges:
-    """The range of each numeric column without the usual codes for missing, and their counts."""
-
-    names: list[str]
-    low: Floats
-    high: Floats
-    codes: Counter[tuple[int, float]]
-
-    @classmethod
-    def of(cls, table: Table, names: Sequence[str]) -> Ranges:
-        """Look at some rows. Only a column whose extreme is such a code is read again."""
-        names = list(names)
-        low, high = table.extremes(names)
-        codes = Counter[tuple[int, float]]()
-        for j in np.flatnonzero(np.isin(low, _CODES) | np.isin(high, _CODES)).tolist():
-            values, counts = np.unique(
-                table.column(names[j]).dropna().to_numpy(float), return_counts=True
-            )
-            plain = np.flatnonzero(~np.isin(values, _CODES))
-            low[j], high[j] = values[plain].min(initial=np.inf), values[plain].max(initial=-np.inf)
-            outside = (values < low[j]) | (values > high[j])
-            codes.update(
-                {(j, value): n for value, n in zip(values[outside], counts[outside], strict=True)}
-            )
-        return cls(names, low, high, codes)
-
-    def __add__(self, other: Ranges) -> Ranges:
-        return Ranges(
-            self.names,
-            np.fmin(self.low, other.low),
-            np.fmax(self.high, other.high),
-            self.codes + other.codes,
-        )
-
-    def missing_codes(self) -> dict[str, str]:
-        """Give a note for each column with a code that lies far from its other values."""
-        notes = {}
-        for (j, code), count in self.codes.items():
-            low, high = self.low[j], self.high[j]
-            # A code must lie a whole range away; further if it is rare, or could well be a value.
-            distance = high - low
-            if count <= _RARE_CODE:
-                distance *= _FURTHER
-            if code == -9:
-                distance *= _FURTHER
-            far = max(low - code, code - high) > distance
-            if low < high and (far or code < 0 <= low):
-                notes[self.names[j]] = (
-                    f"{self.names[j]!r} is {code:.10g} in {count:,} row(s), and otherwise lies "
-                    f"between {low:.4g} and {high:.4g}. If that is a code for missing, replace it "
-                    "with NaN."
-                )
-        return notes
 
 
 def labelled_numbers(name: str, levels: Sequence[Any]) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from fairm_stats._typing import Floats
 from fairm_stats.wording import listing
@@ -39,6 +40,8 @@ _TIDY = {np.dtype(float), np.dtype(np.int64), np.dtype(bool)}
 _MISSING = {"", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "nan", "null"}
 # Dask turns a column of True, False and gaps into this text.
 TRUTH_VALUES = {"False": False, "True": True}
+LONGEST_EXACT = 2**53  # beyond it, floats skip whole numbers
+_WHOLE = re.compile(r"-?(0|[1-9]\d*)")
 
 
 def tidy(column: pd.Series) -> pd.Series:
@@ -49,7 +52,10 @@ def tidy(column: pd.Series) -> pd.Series:
         column = from_arrow(column.array.__arrow_array__())
     kind = column.dtype.kind
     if column.dtype == object:
-        kind = _kind_of_objects(column)
+        types = set(map(type, column.dropna().to_numpy()))
+        if StataMissingValue in types:
+            return tidy(column.mask(column.map(type) == StataMissingValue))
+        kind = _kind_of_objects(types)
     if kind not in "biuf":
         return column
     if kind == "f" or column.isna().any():
@@ -71,10 +77,21 @@ def from_arrow(data: Any) -> Any:
             return pd.DataFrame(data.to_dict(as_series=False))
         return pd.Series(data.to_list())
     if isinstance(converted, pd.Series):
-        return _sort_categories(converted)
+        return _sort_categories(_with_all_digits(converted, data))
     for name in converted.select_dtypes("category"):
         converted[name] = _sort_categories(converted[name])
+    floats = converted.select_dtypes(float)
+    for name in floats.columns[floats.abs().max() >= LONGEST_EXACT]:
+        converted[name] = _with_all_digits(converted[name], data[name])
     return converted
+
+
+def _with_all_digits(column: pd.Series, original: Any) -> pd.Series:
+    """Restore long integers, which the conversion rounds to floats if some are null."""
+    if column.dtype != float or not column.abs().max() >= LONGEST_EXACT:
+        return column
+    values = original.to_pylist() if hasattr(original, "to_pylist") else original.to_list()
+    return pd.Series(values, column.index, object, column.name)
 
 
 def _sort_categories(column: pd.Series) -> pd.Series:
@@ -84,9 +101,8 @@ def _sort_categories(column: pd.Series) -> pd.Series:
     return column
 
 
-def _kind_of_objects(column: pd.Series) -> str:
-    """Find the NumPy kind that an object column's values share."""
-    types = set(map(type, column.dropna().to_numpy()))
+def _kind_of_objects(types: set[type]) -> str:
+    """Find the NumPy kind that the types in an object column share."""
     for kind, family in ("b", (bool, np.bool_)), ("i", Integral), ("f", (Real, Decimal, np.bool_)):
         if all(issubclass(found, family) for found in types):
             return kind
@@ -103,8 +119,8 @@ def as_numbers(values: Any, name: str) -> Floats:
     if not is_numeric(values):
         labels = np.asarray(values, dtype=object)
         distinct = pd.unique(labels.ravel()).tolist()
-        if all(label in TRUTH_VALUES for label in distinct):
-            return (labels == "True").astype(float).reshape(len(labels), -1)
+        if all(map(_is_an_object_on_dask, distinct)):
+            return numbers_among(pd.Series(labels.ravel())).to_numpy().reshape(len(labels), -1)
         raise ValueError(
             why_not_a_factor(distinct, name, factor_allowed=False)
             or f"{name!r} must hold numbers, but holds {listing(distinct)}. Convert it to "
@@ -113,6 +129,11 @@ def as_numbers(values: Any, name: str) -> Floats:
     numbers = np.asarray(values, dtype=float).reshape(len(values), -1)
     check_finite(numbers, name)
     return numbers
+
+
+def _is_an_object_on_dask(label: Any) -> bool:
+    """Tell whether a label is the text that Dask makes of a bool or a whole number."""
+    return isinstance(label, str) and (label in TRUTH_VALUES or bool(_WHOLE.fullmatch(label)))
 
 
 def numbers_among(values: pd.Series) -> pd.Series:
@@ -186,8 +207,13 @@ def why_not_a_factor(
             f"na_values= for those, or remove the rows that are not data{ending}"
         )
     odd = [text for text in numbers if not re.fullmatch(r"-?\d*\.?\d*", text)]
+    if not odd:
+        return (
+            f"{name!r} holds numbers stored as text ({listing(numbers, 3)}), as Dask makes of "
+            f"objects too. Convert it with pd.to_numeric or .astype(float){ending}"
+        )
     return (
-        f"{name!r} holds numbers stored as text ({listing(odd or numbers, 3)}). Read it with "
+        f"{name!r} holds numbers stored as text ({listing(odd, 3)}). Read it with "
         "decimal= and thousands= and without any row of units, or rewrite its signs and symbols "
         f"and use pd.to_numeric{ending}"
     )

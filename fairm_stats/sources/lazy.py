@@ -46,7 +46,7 @@ def evaluate(
         env = [name for name in encoder.env_columns or () if name in there] or None
     names: tuple[str, ...] = ()
     if env is not None:
-        ddf, names = env_names(ddf, env)
+        names = env_names(ddf, env)
     ddf = _narrowed(encoder, ddf, given, [*encoder.response_columns, *names])
 
     each = task(partial(_tally, encoder, rule, list(names) or None, given))

@@ -117,8 +117,8 @@ def test_states_that_cannot_be_read(data):
     state = dump(build("y ~ double(x)", data, namespace=NAMESPACE).encoder)
     with pytest.raises(ValueError, match="Upgrade"):
         restore(state | {"version": VERSION + 1})
-    with pytest.raises(ValueError, match="damaged"):
-        restore(state | {"variables": [{}]})
+    with pytest.raises(ValueError, match="widths of its formula do not fit"):
+        restore(state | {"blocks": []})
     state["variables"][0]["expression"]["names"]["double"]["name"] = "gone"
     with pytest.raises(ImportError, match=r"designs\.gone"):
         restore(state)

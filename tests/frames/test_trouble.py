@@ -19,6 +19,15 @@ TROUBLE = {
     "a low code": (lambda d: d.w.mask(d.index == 900, -999), "'odd' is -999 in 1 row"),
     "a high code": (lambda d: (d.w + 50).mask(d.w > 2, 9999), "'odd' is 9999 in"),
     "a code among incomes": (lambda d: (1e4 * np.exp(d.w)).mask(d.x > 2, -99), "'odd' is -99 in"),
+    "three codes": (
+        lambda d: (d.index % 90).where(d.index > 59, 997 + d.index % 3),
+        "'odd' is 997 or 998 or 999 in 60 row",
+    ),
+    "sevens": (lambda d: (d.index % 900).where(d.index > 9, 7777), "'odd' is 7777 in 10 row"),
+    "any far value that is repeated": (
+        lambda d: (d.index % 7).where(d.index % 400 > 0, -(2**31)),
+        "'odd' is -2147483648 in 3 row",
+    ),
     "a copy": (lambda d: 3 - d.y, "'odd' is a copy or transform of the response"),
     "a rounded copy": (lambda d: d.y.round(), "'odd' is a copy"),
     "a square": (lambda d: d.y**2, "'odd' is a copy"),
@@ -36,6 +45,8 @@ TROUBLE = {
 HARMLESS = {
     "a few gaps": lambda d: d.w.mask(d.index % 10 == 0),
     "an age of 99": lambda d: np.minimum(d.index % 120, 99),
+    "one outlier": lambda d: (d.index % 7).where(d.index > 0, 500),
+    "doses that treble": lambda d: 10 * 3 ** (d.index % 5),
     "a close predictor": lambda d: d.y + d.w / 50,
     "the highest response": lambda d: d.y == d.y.max(),
     "a measurement of the site": lambda d: np.sqrt(d.e + 2),
