@@ -9,21 +9,20 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats import fitting, options
-from fairm_stats._typing import Floats, Mask
+from fairm_stats._typing import Mask
 from fairm_stats.exceptions import DataWarning, warn
-from fairm_stats.formula.encoder import Labelled
+from fairm_stats.formula.encoder import Encoder, Labelled
 from fairm_stats.formula.partitioned import in_memory
 from fairm_stats.frames.table import Table, as_frame, is_dask_frame
-from fairm_stats.lasso.families import FAMILIES, Family
+from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.model import read_design
-from fairm_stats.results import tables
+from fairm_stats.results import foreign, tables
 from fairm_stats.results.base import Predictor, record_of
 from fairm_stats.results.record import Record
 from fairm_stats.results.refits import refits
 from fairm_stats.wording import listing
 
 _METHODS = ("fairm", "auto", "strict", "paper", "erm", "maximin", "cmi")
-_EDGE = 1e-15
 _WORST_IS_LARGEST = ("risk", "bias", "calibration", "log_loss", "error_rate", "deviance")
 
 
@@ -93,18 +92,18 @@ def compare(
         if rows:
             guide = max(rows, key=lambda name: own[name].encoder.has_offset)
             shared = rows[guide]
-            family = own[guide].family
+            encoder = own[guide].encoder
         else:
-            shared, family = _rows_of_formula(fits[0], responses, data, env, given)
+            shared, encoder = _rows_of_formula(fits[0], responses, data, env, given)
         for name, fit in results.items():
             if name not in own:
-                etas[name] = _linear_predictor(name, fit, data, shared, family)
+                etas[name] = foreign.linear_predictor(name, fit, data, shared, encoder)
         known = np.isnan([*etas.values()]).sum(axis=0) == 0
         if not known.all():
             shared, *narrowed = _in_common([_some(shared, known), *rows.values()])
             rows = dict(zip(rows, narrowed, strict=True))
         for name, eta in etas.items():
-            scores[name] = tables.scores(shared, eta[known], family, "env")
+            scores[name] = tables.scores(shared, eta[known], FAMILIES[encoder.layout.family], "env")
     scores |= {name: own[name].score(each, "env") for name, each in rows.items()}
     return _side_by_side({name: scores[name] for name in results})
 
@@ -223,7 +222,7 @@ def _training_rows(own: Mapping[str, Record]) -> dict[str, Labelled]:
 
 def _rows_of_formula(
     first: Any, responses: list[str], data: Any, env: Any, given: Mapping[str, Any]
-) -> tuple[Labelled, Family]:
+) -> tuple[Labelled, Encoder]:
     """Read the rows by the formula of a statsmodels fit."""
     if data is None or env is None or not responses:
         raise ValueError(
@@ -240,64 +239,7 @@ def _rows_of_formula(
     frame = as_frame(data).assign(_zero=0.0)
     roles = dict.fromkeys(("offset", "exposure", "weights", "cluster"))
     design = read_design(f"{responses[0]} ~ _zero", frame, env, family, "drop", None, **roles)
-    return design.encoder.labelled(frame, env, **given), FAMILIES[family]
-
-
-def _linear_predictor(name: str, fit: Any, data: Any, rows: Labelled, family: Family) -> Floats:
-    """Ask another library's fit for its predictions, on the link's scale; NaN where it has none."""
-    if data is not None:
-        mean = _on_new_rows(name, fit, data, rows, family)
-    elif hasattr(fit, "fittedvalues"):
-        mean = _mean(fit, family)
-        labels = getattr(fit.fittedvalues, "index", None)
-        if len(mean) != len(rows.index) and labels is not None and labels.is_unique:
-            mean = pd.Series(mean, labels).reindex(rows.index).to_numpy()
-    else:
-        raise ValueError(f"{name!r} does not hold its training rows. Pass data.")
-    if len(mean) != len(rows.index) or np.isinf(mean).any():
-        raise ValueError(
-            f"{name!r} would be scored on different rows, as it gives no finite number for each. "
-            "Pass data, without the rows that it cannot predict."
-        )
-    if not family.is_linear:  # a prediction of exactly 0 or 1 has no finite link
-        mean = np.clip(mean, _EDGE, 1 - _EDGE if family.is_binary else None)
-    return family.link(mean)
-
-
-def _on_new_rows(name: str, fit: Any, data: Any, rows: Labelled, family: Family) -> Floats:
-    """Give another library's fit the rows; if it refuses their gaps, the complete ones."""
-    frame = data[1] if isinstance(data, tuple) else as_frame(data)
-    if hasattr(frame, "iloc"):
-        frame = frame.iloc[rows.positions].reset_index(drop=True)
-    else:
-        frame = np.asarray(frame)[rows.positions]
-    if hasattr(fit, "feature_names_in_"):
-        frame = frame[list(fit.feature_names_in_)]
-    options = {}
-    model = getattr(fit, "model", None)
-    if any(np.any(getattr(model, role, None)) for role in ("offset", "exposure")):
-        if rows.sample.offset is None:
-            raise ValueError(
-                f"{name!r} has an offset or exposure. Include a fit by this package that has "
-                "the same, or compare it with other libraries' fits only and pass offset=."
-            )
-        options["offset"] = rows.sample.offset
-    try:
-        return _mean(fit, family, frame, **options)
-    except ValueError:
-        complete = pd.DataFrame(frame).notna().all(axis=1).to_numpy()
-        if complete.all() or not complete.any():
-            raise
-    mean = np.full(len(frame), np.nan)
-    options = {role: values[complete] for role, values in options.items()}
-    mean[complete] = _mean(fit, family, frame[complete], **options)
-    return mean
-
-
-def _mean(fit: Any, family: Family, *arguments: Any, **options: Any) -> Floats:
-    if family.is_binary and hasattr(fit, "predict_proba"):
-        return np.asarray(fit.predict_proba(*arguments))[:, 1]
-    return np.asarray(fit.predict(*arguments, **options), dtype=float).ravel()
+    return design.encoder.labelled(frame, env, **given), design.encoder
 
 
 def cross_validate(

@@ -240,3 +240,30 @@ def test_compare_gives_an_exposure_to_the_fits_that_have_one():
     assert_frame_equal(compare(fits, data, exposure="t"), compare(fits))
     alone = compare({"glm": fits["glm"]}, data, env="e", exposure="t")
     assert_frame_equal(alone, compare(fits).loc[["glm"]])
+
+
+@pytest.mark.parametrize("response", ["status", "I(status == 'ill')", "ill"])
+def test_a_rivals_probability_is_that_of_the_event(response):
+    data = sites("binomial").eval("ill = y == 1")
+    data["status"] = pd.Categorical.from_codes(data.ill.astype(int), ["well", "ill"])
+    fits = {
+        "own": erm(f"{response} ~ x", data, "e", family="binomial", alpha=0),
+        "labels": LogisticRegression(C=1e9).fit(data[["x"]], data.status),
+        "numbers": LogisticRegression(C=1e9).fit(data[["x"]], data.y),
+        "glm of labels": smf.glm("status ~ x", data, family=families.Binomial()).fit(),
+        "glm of bools": smf.glm("ill ~ x", data, family=families.Binomial()).fit(),
+    }
+    if response == "ill":
+        del fits["glm of labels"]
+        with pytest.warns(DataWarning, match="'well' is taken for the event"):
+            compare(fits, data)
+        del fits["labels"]
+    risks = compare(fits, data)["mean_risk"]
+    assert_allclose(risks, risks["own"], rtol=1e-4)
+
+
+def test_a_rival_whose_event_could_be_either_class_gives_a_warning():
+    data = sites("binomial")
+    own = erm("I(y == 0) ~ x", data, "e", family="binomial")
+    with pytest.warns(DataWarning, match="not clear which class of 'rival'"):
+        compare({"own": own, "rival": LogisticRegression().fit(data[["x"]], data.y)}, data)
