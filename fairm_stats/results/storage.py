@@ -1,7 +1,6 @@
 """The file of a saved model. docs/saving.md specifies it; every later release must read it."""
 
 import base64
-import binascii
 import json
 import math
 import os
@@ -18,9 +17,11 @@ from fairm_stats._version import __version__
 from fairm_stats.diagnostics.diversity import Diversity
 from fairm_stats.formula import portable, state
 from fairm_stats.report.layout import Summary, SummaryTable
+from fairm_stats.results import integrity
 from fairm_stats.results.record import Record
 from fairm_stats.results.saved_keys import CLASSES
 from fairm_stats.results.summary import summarise
+from fairm_stats.wording import listing
 
 _FORMAT = "fairm-stats model"
 _VERSION = 4
@@ -122,20 +123,19 @@ def read(path: str | os.PathLike[str]) -> Record:
         ) from None
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
         raise ValueError(f"'{path}' is JSON, but not a model written by save().")
-    try:
-        return _record(document, path)
-    except (KeyError, TypeError, AttributeError, binascii.Error) as error:
-        raise ValueError(
-            f"'{path}' is damaged ({error!r}). Save or copy the model again."
-        ) from error
-
-
-def _record(document: dict[str, Any], path: str | os.PathLike[str]) -> Record:
-    if document["version"] > _VERSION:
+    if isinstance(document.get("version"), int) and document["version"] > _VERSION:
         raise ValueError(
             f"'{path}' has format version {document['version']}, newer than the version {_VERSION} "
             "that this release reads. Upgrade fairm-stats."
         )
+    try:
+        return integrity.checked(_record(document))
+    except (LookupError, TypeError, AttributeError, ValueError, SyntaxError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise ValueError(f"'{path}' is damaged: {cause}. Save or copy the model again.") from error
+
+
+def _record(document: dict[str, Any]) -> Record:
     results = {name: _decode(value) for name, value in document["results"].items()}
     kind = document["kind"]
     version = document.get("migrated_from", document["version"])
@@ -143,7 +143,7 @@ def _record(document: dict[str, Any], path: str | os.PathLike[str]) -> Record:
     if version == 1 and kind == "fairm":
         results["stability"] = _stability_in_format_1(results)
         names.append("stability")
-    if "baseline" in names and "baseline" not in results:  # only `adapt(unlabeled=)` needs it
+    if version == 3 and kind == "fairm" and "baseline" not in results:  # for `adapt(unlabeled=)`
         names.remove("baseline")
     return Record(
         encoder=state.restore(document["model"]["encoder"]),
@@ -177,7 +177,7 @@ def _encode(value: Any) -> Any:
         return {"matrix": packed, "labels": list(value.index)}
     if isinstance(value, pd.DataFrame):
         columns = {name: _encode_all(cells) for name, cells in value.items()}
-        return {"frame": columns, "index": _encode_index(value.index)}
+        return {"frame": columns, "order": list(columns), "index": _encode_index(value.index)}
     if isinstance(value, pd.Series):
         return {"series": _encode(value.to_frame("value"))}
     if isinstance(value, Diversity):
@@ -217,7 +217,8 @@ def _decode(value: Any) -> Any:
     match value:
         case {"frame": columns, "index": {"name": name, "labels": labels}}:
             index = pd.Index([portable.restore(label) for label in labels], name=name)
-            return pd.DataFrame({key: _decode(cells) for key, cells in columns.items()}, index)
+            order = value.get("order", columns)
+            return pd.DataFrame({key: _decode_all(columns[key]) for key in order}, index)
         case {"matrix": packed, "labels": labels}:
             cells = np.frombuffer(base64.b64decode(packed), _FLOAT).reshape(len(labels), -1)
             return pd.DataFrame(cells.astype(float), labels, labels)
@@ -234,11 +235,22 @@ def _decode(value: Any) -> Any:
             keys = attributes.keys() & saved.keys()
             return kind(**{attributes[key]: _decode(saved[key]) for key in keys})
         case {"array": values, "shape": shape, "dtype": dtype}:
-            return np.array(_decode(values), dtype).reshape(shape)
+            return np.array(_decode_all(values), dtype).reshape(shape)
         case {"mapping": saved}:
             return {key: _decode(item) for key, item in saved.items()}
         case {"float": text}:
             return float(text)
         case list():
             return [_decode(item) for item in value]
+        case dict():
+            raise ValueError(f"the keys {listing(value)} describe no value")
     return value
+
+
+def _decode_all(values: list[Any]) -> list[Any]:
+    """Decode a vector, whose items are all numbers or all of one other type."""
+    items = [_decode(item) for item in values]
+    types = set(map(type, items))
+    if not isinstance(values, list) or (len(types) > 1 and types != {int, float}):
+        raise ValueError(f"a column holds {listing(sorted(kind.__name__ for kind in types))}")
+    return items

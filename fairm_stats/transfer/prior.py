@@ -20,6 +20,7 @@ _LEVELS = 2.0 ** np.arange(-5, 4)
 _SLOPES = 2.0 ** np.arange(-6, 1, 1.5)
 _COLUMNS = 2.0 ** np.arange(-7, 1)
 _UNUSED = np.array([0.25, 1.0])  # over those of the columns in use
+GRID_SHAPE = (len(_UNUSED), len(_COLUMNS), len(_LEVELS), len(_SLOPES))
 
 _SURPRISE = 0.02  # the chance that a new environment's level departs as no other's did
 _LEAST_LIKELIHOOD = 1e-9  # over the greatest, so that a new environment can overturn the evidence
