@@ -6,6 +6,7 @@ for any offset or exposure.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any, ClassVar
 
 import numpy as np
@@ -256,6 +257,12 @@ class FAIRMRegressor(RegressorMixin, _Base):
             missing=missing,
         )
         self.family = family
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        with suppress(ValueError, TypeError):  # `fit` reports a family that is none
+            tags.target_tags.positive_only = FAMILIES[family_name(self.family)].is_multiplicative
+        return tags
 
     def _read_response(self, y: Any, has_exposure: bool) -> tuple[Any, Any]:
         return y.astype(float), self.family

@@ -276,3 +276,8 @@ def test_the_selector_finds_a_proxy_whose_many_levels_have_an_order(form):
 def test_categories_that_are_numbers_come_out_as_an_array_like_other_numbers(data):
     X = data[["a"]].assign(k=pd.Categorical(data.index // 3 % 3))
     assert isinstance(InvariantSelector().fit_transform(X, data.y, env=data.e), np.ndarray)
+
+
+def test_only_a_regressor_of_counts_asks_for_a_positive_target():
+    tags = [FAIRMRegressor(family=name).__sklearn_tags__() for name in ("poisson", "gaussian")]
+    assert [each.target_tags.positive_only for each in tags] == [True, False]

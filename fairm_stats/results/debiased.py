@@ -1,5 +1,7 @@
 """The debiased coefficients as a statsmodels results object."""
 
+import copy
+import html
 from types import SimpleNamespace
 from typing import Any
 
@@ -20,6 +22,15 @@ from fairm_stats.wording import listing
 # What stands for infinite degrees of freedom. Before 1.17, SciPy's F is wrong at the first.
 _NORMAL_DF = 1e15
 _F_DF = 1e7
+
+
+class _Escaped(Summary):
+    """statsmodels' summary, which would write a column's name into HTML as it is."""
+
+    def as_html(self) -> str:
+        plain = copy.copy(self)
+        plain.tables = [table.rename(index=html.escape) for table in self.tables]
+        return Summary.as_html(plain)
 
 
 class Debiased(LikelihoodModelResults):
@@ -191,7 +202,7 @@ class Debiased(LikelihoodModelResults):
             "P>|t|": self.pvalues,
         }
         limits = self.conf_int(alpha).set_axis([f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1)
-        summary = Summary()
+        summary = _Escaped()
         summary.add_title(f"Debiased Lasso: {self.model.endog_names}")
         summary.add_df(pd.DataFrame(columns).join(limits))
         return summary

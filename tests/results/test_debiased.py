@@ -113,3 +113,9 @@ def test_inherited_methods_say_what_to_use(res):
     for call, advice in ((found.predict, "the fit's predict"), (found.t_test_pairwise, "t_test")):
         with pytest.raises(NotImplementedError, match=advice):
             call("g")
+
+
+def test_names_stay_text_in_html():
+    summary = erm("y ~ .", sites().rename(columns={"x": "<b>x"}), "e").debiased.summary()
+    assert "&lt;b&gt;x" in summary._repr_html_()
+    assert "<b>x" in summary.as_text()
