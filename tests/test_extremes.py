@@ -5,9 +5,9 @@ import pytest
 import statsmodels.api as sm
 
 from fairm_stats import erm, fairm
-from fairm_stats.diagnostics.scores import groups, scores
 from fairm_stats.lasso.families import BINOMIAL
 from fairm_stats.moments.sample import Sample
+from fairm_stats.scoring.scores import groups, scores
 from tests.helpers import hospitals, sites
 from tests.numerical import respond
 

@@ -8,7 +8,7 @@ from tests.helpers import ROOT
 LAYERS = [
     {"_typing", "_version", "exceptions", "progress", "wording", "memory"},
     *({part} for part in ("numerics", "moments", "gaps", "lasso", "screen", "proxies", "methods")),
-    {"diagnostics"},
+    *({part} for part in ("diagnostics", "inference", "scoring")),
     *({part} for part in ("transfer", "frames", "formula", "sources", "report", "results")),
     {"model", "options", "fitting", "choosing", "imputing"},
     {"api", "sklearn", "comparison", "datasets", "__init__"},

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 from fairm_stats import ConvergenceWarning, DataWarning, erm, fairm, load
-from fairm_stats.diagnostics import tally
 from fairm_stats.lasso import passes
 from fairm_stats.moments import partitions
+from fairm_stats.scoring import tally
 from tests.numerical import respond, seeded
 from tests.test_partitions import cluster, dd, logged, same_folds  # noqa: F401
 

@@ -1,1 +1,1 @@
-"""What a fit says about itself. These modules see arrays only."""
+"""The paper's rates and conditions, and leaks of the response. These modules see arrays only."""

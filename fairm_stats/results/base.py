@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats._typing import Floats
-from fairm_stats.diagnostics.scores import calibration_curve, groups
 from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.encoder import Encoder
 from fairm_stats.frames.table import is_dask_frame
@@ -25,6 +24,7 @@ from fairm_stats.results.record import Record
 from fairm_stats.results.shift_table import shift_table
 from fairm_stats.results.summary import summarise
 from fairm_stats.results.tables import why_no_slope
+from fairm_stats.scoring.scores import calibration_curve, groups
 from fairm_stats.sources import lazy
 
 if TYPE_CHECKING:

@@ -12,10 +12,10 @@ from statsmodels.iolib.summary2 import Summary
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from fairm_stats._typing import Floats
-from fairm_stats.diagnostics.freedom import Freedom
-from fairm_stats.diagnostics.inference import SINGLE_CLUSTERS
 from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.parse import linear_constraint
+from fairm_stats.inference.debiasing import SINGLE_CLUSTERS
+from fairm_stats.inference.freedom import Freedom
 from fairm_stats.results.record import MAX_JOINT, Record
 from fairm_stats.wording import listing
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fairm_stats.diagnostics.inference import FEW_EVENTS, FEW_ROWS, SEPARATED, SINGLE_CLUSTERS
 from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.parse import columns_of
+from fairm_stats.inference.debiasing import FEW_EVENTS, FEW_ROWS, SEPARATED, SINGLE_CLUSTERS
 from fairm_stats.report import plots
 from fairm_stats.results import storage
 from fairm_stats.results.adapted import AdaptedResults, adapted_record

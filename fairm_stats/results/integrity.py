@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fairm_stats.diagnostics.cr2 import Geometry
 from fairm_stats.diagnostics.diversity import Diversity
-from fairm_stats.diagnostics.freedom import Freedom
 from fairm_stats.formula.encoder import Layout
 from fairm_stats.frames.gaps import Gaps
 from fairm_stats.gaps.fill import Fill
+from fairm_stats.inference.cr2 import Geometry
+from fairm_stats.inference.freedom import Freedom
 from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.report.layout import Summary
 from fairm_stats.results.record import FAIRM_METHODS, Record

@@ -12,8 +12,6 @@ import pandas as pd
 
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.diagnostics.diversity import Diversity, check_diversity
-from fairm_stats.diagnostics.freedom import Freedom
-from fairm_stats.diagnostics.inference import debias
 from fairm_stats.diagnostics.rates import rates
 from fairm_stats.formula.build import Design
 from fairm_stats.formula.encoder import Encoder, Labelled, Layout
@@ -22,6 +20,8 @@ from fairm_stats.frames.gaps import Gaps
 from fairm_stats.frames.table import is_dask_frame
 from fairm_stats.gaps.fill import Fill
 from fairm_stats.gaps.sources import learn_fill
+from fairm_stats.inference.debiasing import debias
+from fairm_stats.inference.freedom import Freedom
 from fairm_stats.lasso.families import FAMILIES, Family
 from fairm_stats.lasso.path import Fit
 from fairm_stats.methods.auto import alternatives

@@ -6,10 +6,10 @@ A key that an older file lacks leaves the attribute at its default.
 
 from typing import NamedTuple
 
-from fairm_stats.diagnostics.cr2 import Geometry
-from fairm_stats.diagnostics.freedom import Freedom
 from fairm_stats.frames.gaps import Gaps
 from fairm_stats.gaps.fill import Fill
+from fairm_stats.inference.cr2 import Geometry
+from fairm_stats.inference.freedom import Freedom
 from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.transfer.adaptation import Adaptation
 from fairm_stats.transfer.baseline import Baseline

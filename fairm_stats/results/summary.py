@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats.diagnostics.diversity import Diversity
-from fairm_stats.diagnostics.inference import BETWEEN
 from fairm_stats.formula.encoder import Layout
+from fairm_stats.inference.debiasing import BETWEEN
 from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.report.layout import Summary, SummaryTable
 from fairm_stats.results.gaps_line import describe_gaps

@@ -9,12 +9,12 @@ import pandas as pd
 from scipy import special
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.diagnostics import scores as scoring
-from fairm_stats.diagnostics.inference import Inference
 from fairm_stats.formula.encoder import Labelled, Layout
+from fairm_stats.inference.debiasing import Inference
 from fairm_stats.lasso.families import Family
 from fairm_stats.methods.selection import Candidate, Selection
 from fairm_stats.methods.tradeoff import Balance
+from fairm_stats.scoring import scores as scoring
 from fairm_stats.screen.findings import Finding
 from fairm_stats.screen.terms import Terms
 from fairm_stats.wording import listing

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats._typing import Floats
-from fairm_stats.diagnostics.scores import groups
 from fairm_stats.formula.encoder import Labelled
 from fairm_stats.moments.sample import Sample
 from fairm_stats.report import forest
@@ -22,6 +21,7 @@ from fairm_stats.results.refits import refits
 from fairm_stats.results.site_rows import completed_site
 from fairm_stats.results.summary import more
 from fairm_stats.results.unlabeled import check_unlabeled, without_outcomes
+from fairm_stats.scoring.scores import groups
 from fairm_stats.transfer import meta
 from fairm_stats.transfer.overall import DIFFERENCES, overall
 from fairm_stats.wording import counted, listing, number

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats._typing import Floats
-from fairm_stats.diagnostics.tally import Tally
 from fairm_stats.formula.encoder import Encoder
 from fairm_stats.formula.partitioned import env_names, header_of, needs_memory, project, task
 from fairm_stats.frames.rows import NoRows
 from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.moments.partitions import compute, summed
+from fairm_stats.scoring.tally import Tally
 
 
 def predict(

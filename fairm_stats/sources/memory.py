@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.diagnostics.measures import Deviances
-from fairm_stats.diagnostics.scores import groups, scores
 from fairm_stats.formula.build import Design
 from fairm_stats.lasso.lasso import Lasso, Objective
 from fairm_stats.lasso.path import Fit
 from fairm_stats.moments.moments import Moments
 from fairm_stats.moments.sample import Sample
+from fairm_stats.scoring.measures import Deviances
+from fairm_stats.scoring.scores import groups, scores
 from fairm_stats.screen.response import screened_moments
 from fairm_stats.sources.source import Scores, Source, has_constant
 

@@ -6,9 +6,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.diagnostics.measures import Deviances
-from fairm_stats.diagnostics.scores import scores_from_moments
-from fairm_stats.diagnostics.tally import Tally
 from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.partitioned import Partitioned
 from fairm_stats.frames.unlogged import unlogged_offsets
@@ -27,6 +24,9 @@ from fairm_stats.moments.partitions import (
 )
 from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.totals import Totals
+from fairm_stats.scoring.measures import Deviances
+from fairm_stats.scoring.scores import scores_from_moments
+from fairm_stats.scoring.tally import Tally
 from fairm_stats.screen.response import WorkingResponse, needs_working_response
 from fairm_stats.sources.source import Scores, Source, has_constant
 

@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.diagnostics.measures import Deviances
 from fairm_stats.formula.encoder import Layout
 from fairm_stats.lasso.lasso import Lasso, Objective
 from fairm_stats.lasso.path import Fit
 from fairm_stats.moments.moments import Moments
+from fairm_stats.scoring.measures import Deviances
 
 
 class Scores(ABC):

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fairm_stats._typing import Floats, Mask
-from fairm_stats.diagnostics.scores import Group
 from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.moments.clusters import effective_rows
+from fairm_stats.scoring.scores import Group
 from fairm_stats.transfer import meta
 
 DIFFERENCES = ("risk_difference", "adapting_difference")  # between two fits, on the same rows

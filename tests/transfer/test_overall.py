@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from fairm_stats.diagnostics.scores import groups, scores
 from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, POISSON
 from fairm_stats.moments.sample import Sample
+from fairm_stats.scoring.scores import groups, scores
 from fairm_stats.transfer import meta
 from fairm_stats.transfer.overall import overall
 from tests.numerical import environments, respond, seeded

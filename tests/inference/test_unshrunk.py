@@ -5,8 +5,8 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from fairm_stats.diagnostics.inference import COLLINEAR, SEPARATED
-from tests.diagnostics.helpers import inference_of, step_of
+from fairm_stats.inference.debiasing import COLLINEAR, SEPARATED
+from tests.inference.helpers import inference_of, step_of
 from tests.numerical import respond, seeded
 
 

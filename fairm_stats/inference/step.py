@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.diagnostics import drawn
-from fairm_stats.diagnostics.directions import Directions
-from fairm_stats.diagnostics.variances import Noise
+from fairm_stats.inference import drawn
+from fairm_stats.inference.directions import Directions
+from fairm_stats.inference.variances import Noise
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Anchor
 

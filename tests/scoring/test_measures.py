@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from fairm_stats.diagnostics.measures import Deviances
 from fairm_stats.lasso.families import GAUSSIAN, POISSON
 from fairm_stats.moments.sample import Sample
+from fairm_stats.scoring.measures import Deviances
 from tests.numerical import respond, seeded
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from fairm_stats.diagnostics.pooling import error_of_pooling
-from tests.diagnostics.helpers import step_of
+from fairm_stats.inference.pooling import error_of_pooling
+from tests.inference.helpers import step_of
 from tests.numerical import environments, respond, seeded
 
 

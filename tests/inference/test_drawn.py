@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fairm_stats import erm
-from fairm_stats.diagnostics import drawn
-from fairm_stats.diagnostics.pooling import _half_squares, error_of_pooling
-from fairm_stats.diagnostics.unshrunk import unshrunk_step
+from fairm_stats.inference import drawn
+from fairm_stats.inference.pooling import _half_squares, error_of_pooling
+from fairm_stats.inference.unshrunk import unshrunk_step
 from fairm_stats.moments import partitions
 from tests.numerical import frame, respond, seeded
 

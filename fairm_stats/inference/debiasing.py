@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.diagnostics.cr2 import CR2, FEW_CLUSTERS, MAX_UNSEEN
-from fairm_stats.diagnostics.directions import squared_lengths
-from fairm_stats.diagnostics.freedom import Freedom, combined_df
-from fairm_stats.diagnostics.pooling import error_of_pooling
-from fairm_stats.diagnostics.step import NewtonStep
-from fairm_stats.diagnostics.unshrunk import unshrunk_step
-from fairm_stats.diagnostics.variances import Spread
+from fairm_stats.inference.cr2 import CR2, FEW_CLUSTERS, MAX_UNSEEN
+from fairm_stats.inference.directions import squared_lengths
+from fairm_stats.inference.freedom import Freedom, combined_df
+from fairm_stats.inference.pooling import error_of_pooling
+from fairm_stats.inference.step import NewtonStep
+from fairm_stats.inference.unshrunk import unshrunk_step
+from fairm_stats.inference.variances import Spread
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Fit
 from fairm_stats.numerics.ratio import ratio_or_zero

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fairm_stats.diagnostics.inference import debias
-from fairm_stats.diagnostics.unshrunk import unshrunk_step
+from fairm_stats.inference.debiasing import debias
+from fairm_stats.inference.unshrunk import unshrunk_step
 from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.lasso.lasso import Lasso, Objective
 from fairm_stats.moments.sample import Sample

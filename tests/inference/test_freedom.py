@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fairm_stats.diagnostics.freedom import Freedom, combined_df
+from fairm_stats.inference.freedom import Freedom, combined_df
 from tests.numerical import seeded
 
 

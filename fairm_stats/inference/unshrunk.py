@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.diagnostics.directions import squared_lengths
-from fairm_stats.diagnostics.step import NewtonStep
+from fairm_stats.inference.directions import squared_lengths
+from fairm_stats.inference.step import NewtonStep
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Fit
 from fairm_stats.lasso.separation import separating

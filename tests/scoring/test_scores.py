@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from scipy.special import logit
 from sklearn import metrics
 
-from fairm_stats.diagnostics.scores import calibration_curve, groups, scores, scores_from_moments
 from fairm_stats.lasso.families import BINOMIAL, FAMILIES, GAUSSIAN, POISSON
 from fairm_stats.lasso.path import Fit
 from fairm_stats.moments.sample import Sample
+from fairm_stats.scoring.scores import calibration_curve, groups, scores, scores_from_moments
 from tests.numerical import moments_of, regression, respond, seeded
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import special
 
 from fairm_stats._typing import Floats, Mask
-from fairm_stats.diagnostics.cr2 import CR2, MAX_UNSEEN
-from fairm_stats.diagnostics.directions import squared_lengths
+from fairm_stats.inference.cr2 import CR2, MAX_UNSEEN
+from fairm_stats.inference.directions import squared_lengths
 from fairm_stats.moments import clusters
 from fairm_stats.moments.moments import Moments
 from fairm_stats.numerics.ratio import ratio_or_zero

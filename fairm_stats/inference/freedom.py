@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fairm_stats._typing import Floats
-from fairm_stats.diagnostics.cr2 import Geometry, inverse_root
+from fairm_stats.inference.cr2 import Geometry, inverse_root
 
 _ROUNDING = 1e-12  # of a share; its fourth root would not be small
 

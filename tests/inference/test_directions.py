@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fairm_stats.diagnostics.directions import Directions
+from fairm_stats.inference.directions import Directions
 from tests.numerical import seeded
 
 

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats._typing import Floats, Ints, Mask
-from fairm_stats.diagnostics.scores import Group, row_scores, scores
 from fairm_stats.lasso.families import Family
 from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import group_rows
+from fairm_stats.scoring.scores import Group, row_scores, scores
 
 _MOST_ROWS = 1_000_000  # in all strata together
 _FEWEST_ROWS = 100  # in a stratum, however many there are

@@ -3,10 +3,10 @@ import pytest
 from scipy.special import expit
 from sklearn.metrics import roc_auc_score
 
-from fairm_stats.diagnostics import tally
-from fairm_stats.diagnostics.tally import Tally
 from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN
 from fairm_stats.moments.sample import Sample
+from fairm_stats.scoring import tally
+from fairm_stats.scoring.tally import Tally
 from tests.numerical import respond, seeded
 
 

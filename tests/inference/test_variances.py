@@ -8,10 +8,10 @@ import statsmodels.api as sm
 from scipy import stats
 from statsmodels.stats.meta_analysis import combine_effects
 
-from fairm_stats.diagnostics.cr2 import CR2
-from fairm_stats.diagnostics.inference import BETWEEN
-from fairm_stats.diagnostics.variances import Noise
-from tests.diagnostics.helpers import fitted, inference_of, twice
+from fairm_stats.inference.cr2 import CR2
+from fairm_stats.inference.debiasing import BETWEEN
+from fairm_stats.inference.variances import Noise
+from tests.inference.helpers import fitted, inference_of, twice
 from tests.numerical import environments, seeded
 
 

@@ -8,8 +8,8 @@ is an error of (mu'' / mu') E(d**2) / 2 in each row. Each environment's d is tak
 import numpy as np
 
 from fairm_stats._typing import Floats
-from fairm_stats.diagnostics import drawn
-from fairm_stats.diagnostics.step import NewtonStep
+from fairm_stats.inference import drawn
+from fairm_stats.inference.step import NewtonStep
 from fairm_stats.moments.sums import group_rows
 from fairm_stats.numerics.linalg import matrix_power
 
