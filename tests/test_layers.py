@@ -8,10 +8,10 @@ from tests.helpers import ROOT
 LAYERS = [
     {"_typing", "_version", "exceptions", "progress", "wording", "memory"},
     *({part} for part in ("numerics", "moments", "gaps", "lasso", "screen", "proxies", "methods")),
-    *({part} for part in ("diagnostics", "inference", "scoring")),
+    *({part} for part in ("diagnostics", "inference", "scoring", "calibration")),
     *({part} for part in ("transfer", "frames", "formula", "sources", "report", "results")),
     {"model", "options", "fitting", "choosing", "imputing"},
-    {"api", "sklearn", "comparison", "datasets", "__init__"},
+    {"api", "auditing", "sklearn", "comparison", "datasets", "__init__"},
 ]
 HEIGHT = {part: height for height, parts in enumerate(LAYERS) for part in parts}
 

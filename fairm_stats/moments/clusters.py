@@ -23,7 +23,7 @@ def units(cluster: Ints | None, env: Ints) -> Ints:
     if cluster is None:
         return rows
     cell = np.unique(cluster * (env.max() + 1) + env, return_inverse=True)[1]
-    clusters_in_env = np.bincount(_group_of_each(cell, env))
+    clusters_in_env = np.bincount(group_of_each(cell, env))
     own = np.where(clusters_in_env[env] > 1, cell, len(env) + rows)
     return np.unique(own, return_inverse=True)[1]
 
@@ -42,7 +42,7 @@ def variance_of_sum(values: Floats, unit: Ints, group: Ints, fitted: int = 1) ->
     With G units in a group, it is G / (G - `fitted`) times the sum of their squared totals, and
     NaN if no unit is spare. Each unit lies in one group.
     """
-    owner = _group_of_each(unit, group)
+    owner = group_of_each(unit, group)
     count = np.bincount(owner)
     correction = count / np.where(count > fitted, count - fitted, np.nan)
     return (totals(totals(values, unit) ** 2, owner).T * correction).T
@@ -70,7 +70,8 @@ def independent(weights: Floats, unit: Ints, within: float) -> Floats:
     return weights / (1 + within * (np.bincount(unit)[unit] - 1))
 
 
-def _group_of_each(unit: Ints, group: Ints) -> Ints:
+def group_of_each(unit: Ints, group: Ints) -> Ints:
+    """Return the group in which each unit lies."""
     owner = np.zeros(unit.max() + 1, dtype=np.intp)
     owner[unit] = group
     return owner

@@ -1,0 +1,1 @@
+"""Calibration in every group: the test, the repair and the curves. These see arrays only."""
