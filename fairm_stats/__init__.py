@@ -9,6 +9,7 @@ from typing import Any
 from fairm_stats import datasets
 from fairm_stats._version import __version__
 from fairm_stats.api import cmi, erm, fairm, load, maximin
+from fairm_stats.auditing import audit
 from fairm_stats.comparison import compare, cross_validate
 from fairm_stats.exceptions import (
     ConvergenceWarning,
@@ -29,6 +30,7 @@ __all__ = [
     "FAIRMWarning",
     "RivalResults",
     "__version__",
+    "audit",
     "cmi",
     "compare",
     "cross_validate",

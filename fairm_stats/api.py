@@ -7,9 +7,10 @@ from fairm_stats.model import FAIRM, read_design, results_of, run
 from fairm_stats.options import Options, Seed, one_of
 from fairm_stats.progress import showing
 from fairm_stats.results import storage
-from fairm_stats.results.adapted import AdaptedResults
 from fairm_stats.results.fairm import FAIRMResults
 from fairm_stats.results.fitted import RivalResults
+from fairm_stats.results.recalibrated import RecalibratedResults
+from fairm_stats.results.recalibration import Recalibration
 
 
 def fairm(
@@ -257,7 +258,7 @@ def cmi(
     return run(design, Options.checked("cmi", alpha, rng, sig_level, keep), progress)
 
 
-def load(path: str | os.PathLike[str]) -> FAIRMResults | RivalResults | AdaptedResults:
+def load(path: str | os.PathLike[str]) -> Any:
     """Open a model that ``save`` wrote.
 
     A model's formula runs code, so open only files that you trust.
@@ -269,7 +270,11 @@ def load(path: str | os.PathLike[str]) -> FAIRMResults | RivalResults | AdaptedR
 
     Returns
     -------
-    FAIRMResults, RivalResults or AdaptedResults
-        The fit, without its training rows.
+    FAIRMResults, RivalResults, AdaptedResults, RecalibratedResults or Recalibration
+        What was saved, without its training rows.
     """
-    return results_of(storage.read(path))
+    record, repair = storage.read(path)
+    if repair is not None:
+        return Recalibration(repair) if record is None else RecalibratedResults(record, repair)
+    assert record is not None
+    return results_of(record)

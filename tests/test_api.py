@@ -33,6 +33,7 @@ def data():
 def test_public_names():
     assert set(fairm_stats.__all__) == {
         *("fairm", "erm", "maximin", "cmi", "compare", "cross_validate", "load", "datasets"),
+        "audit",
         *("FAIRM", "FAIRMResults", "RivalResults", "__version__"),
         *("FAIRMWarning", "ConvergenceWarning", "DataWarning", "EmptyInvariantSetWarning"),
     }

@@ -214,6 +214,13 @@ class Encoder:
             X[rows.row_numbers] = complete
         return X, offset, table.index
 
+    def linear_predictor(self, level: float, slopes: Floats, X: Floats, offset: Floats) -> Floats:
+        """Apply an intercept and slopes to what `transform` gave, once any gaps are filled."""
+        if self.fill is not None:
+            offset = offset + self.fill.lift(np.isnan(X))
+            X = self.fill.filled(X)
+        return level + X @ slopes + offset
+
     def labelled(
         self,
         data: Any,

@@ -22,11 +22,30 @@ def new_axes(ax: Axes | None, height: float = 4.5) -> Axes:
     """Return the given axes, or those of a new figure."""
     if ax is not None:
         return ax
+    return _pyplot().subplots(figsize=(8, height), layout="constrained")[1]
+
+
+def new_panels(count: int, *, shared: bool) -> tuple[Any, list[Axes]]:
+    """Return a new figure with up to four panels in a row, which may share their scales."""
+    rows = -(-count // 4)
+    columns = -(-count // rows)
+    size = max(0.6 + 2.5 * columns, 5), 0.9 + 2.5 * rows
+    figure = _pyplot().figure(figsize=size, layout="constrained")
+    axes: list[Axes] = []
+    for place in range(count):
+        first = axes[0] if shared and axes else None
+        axes.append(figure.add_subplot(rows, columns, place + 1, sharex=first, sharey=first))
+        axes[-1].spines[["top", "right"]].set_visible(False)
+        axes[-1].tick_params(labelsize=8)
+    return figure, axes
+
+
+def _pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from None
-    return pyplot.subplots(figsize=(8, height), layout="constrained")[1]
+    return pyplot
 
 
 def finish(ax: Axes, legend_title: str | None = None) -> Any:

@@ -148,50 +148,6 @@ def environments(scores: pd.DataFrame, training: bool, ax: Axes | None) -> Figur
     return finish(ax)
 
 
-def calibration(
-    curves: Sequence[tuple[Floats, Floats, Floats]],
-    labels: Sequence[Any],
-    response: str,
-    env_name: str,
-    bounds: tuple[float, float],
-    as_rates: bool,
-    ax: Axes | None,
-) -> Figure:
-    """Plot a calibration curve per environment; among many, only the clearly worst get a colour."""
-    ax = new_axes(ax)
-    beyond = [
-        np.max(np.abs(y - x) - 1.96 * np.nan_to_num(error, nan=np.inf)) for x, y, error in curves
-    ]
-    worst = np.argsort(beyond)[::-1].tolist()
-    named = sorted(worst if len(worst) <= _MAX_NAMED else worst[: _MAX_NAMED // 2])
-    for e in named:
-        x, y, error = curves[e]
-        (line,) = ax.plot(x, y, marker="o", markersize=4, label=shorten(labels[e]), zorder=3)
-        reach = np.abs(np.clip([y - 1.96 * error, y + 1.96 * error], *bounds) - y)
-        ax.errorbar(x, y, reach, fmt="none", color=line.get_color(), alpha=0.45, zorder=2.5)
-    for i, e in enumerate(worst[len(named) :]):
-        label = None if i else f"{len(worst) - len(named)} better ones"
-        ax.plot(
-            *curves[e][:2],
-            color=GREY,
-            linewidth=0.6,
-            marker=".",
-            markersize=3,
-            alpha=0.5,
-            label=label,
-        )
-    centre = float(curves[0][0].mean())
-    ax.axline(
-        (centre, centre), slope=1, color="black", linewidth=1, linestyle="--", label="calibrated"
-    )
-    ax.set(
-        xlabel="predicted rate" if as_rates else "mean prediction",
-        ylabel=f"{'rate of' if as_rates else 'mean'} {shorten(response)}",
-        title="Calibration, with 95% intervals",
-    )
-    return finish(ax, shorten(env_name))
-
-
 def coefficients(table: pd.DataFrame, alpha: float, family: Family, ax: Axes | None) -> Figure:
     """Plot rows of `summary_frame`; among many, the clearest."""
     title = "Coefficients in use" if len(table) else "The fit uses no column"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from copy import deepcopy
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -11,20 +12,22 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats._typing import Floats
+from fairm_stats.calibration.outcomes import Outcomes
 from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.encoder import Encoder
 from fairm_stats.frames.table import is_dask_frame
-from fairm_stats.gaps.fill import Fill
-from fairm_stats.lasso.families import GAUSSIAN, Family
 from fairm_stats.report import plots
 from fairm_stats.report.layout import Summary
 from fairm_stats.results import storage
+from fairm_stats.results.audit import AuditResults
+from fairm_stats.results.audited_rows import names_in, plot_by_environment, rows_of_fit
 from fairm_stats.results.new_data import PredictionResults
+from fairm_stats.results.recalibrated import RecalibratedResults
 from fairm_stats.results.record import Record
+from fairm_stats.results.repair_record import learn_repair
 from fairm_stats.results.shift_table import shift_table
 from fairm_stats.results.summary import summarise
 from fairm_stats.results.tables import why_no_slope
-from fairm_stats.scoring.scores import calibration_curve, groups
 from fairm_stats.sources import lazy
 
 if TYPE_CHECKING:
@@ -86,12 +89,9 @@ class Predictor:
             With the index of `exog`, and NaN where a predictor in use is missing, unless the fit
             had ``missing="impute"``. Lazy for a Dask frame.
         """
-        if which not in ("mean", "linear"):
-            raise ValueError(f"which must be 'mean' or 'linear', not {which!r}.")
         record = self._record
         reader = record.reader()
-        family = record.family if which == "mean" else GAUSSIAN
-        rule = partial(_apply, *record.rule, family, reader.fill)
+        rule = partial(_apply, record.response_scale(which), reader, record.rule)
         if is_dask_frame(exog):
             return lazy.predict(reader, exog, rule, offset=offset, exposure=exposure)
         X, shift, index = self._new_rows(exog, "predict() without data", offset, exposure, reader)
@@ -214,16 +214,73 @@ class Predictor:
         if data is None and all(value is None for value in (env, *given.values())):
             return self._record.own_scores()
         record = self._record
-        name = self._group_name(env)
+        name = record.group_name(env)
         if is_dask_frame(data):
             rows = lazy.evaluate(record.reader(), record.rule, data, env, **given)
             return pd.DataFrame(rows.values(), pd.Index(list(rows), name=name))
         return record.score(record.rows(data, env, "evaluate", **given), name)
 
-    def _group_name(self, env: Any) -> str:
-        return (
-            self._record.layout.env_name if env is None else env if isinstance(env, str) else "env"
-        )
+    def audit(
+        self,
+        data: Any = None,
+        groups: Any = None,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        cluster: Any = None,
+        rng: Any = 0,
+    ) -> AuditResults:
+        """Test calibration in everyone, in each group, and in each pair of groups.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The response, the predictors and the attributes. By default the training rows, on which
+            a model looks better than it is.
+        groups : str or list of str, optional
+            The columns that hold the attributes; by default the environment. Or their values, as a
+            frame, a Series or an array.
+        weights, offset, exposure, cluster : str or array, optional
+            As in `evaluate`.
+        rng : int or Generator, default 0
+            For the draws under the null.
+
+        Returns
+        -------
+        AuditResults
+            With ``pvalue``, ``table``, ``summary()`` and ``plot()``.
+        """
+        given = {"weights": weights, "offset": offset, "exposure": exposure, "cluster": cluster}
+        return AuditResults(rows_of_fit(self._record, data, groups, **given), rng)
+
+    def recalibrate(self, data: Any, groups: Any = None, **roles: Any) -> RecalibratedResults:
+        """Learn how to move the predictions, so that they are calibrated in every subgroup.
+
+        Only what the rows clearly show is moved. The new model reads the attributes when it
+        predicts, which some uses forbid. This fit is unchanged.
+
+        Parameters
+        ----------
+        data : DataFrame
+            As in `audit`; best other rows than the training rows.
+        groups : str or list of str, optional
+            The columns that hold the attributes; by default the environment.
+        **roles
+            ``weights``, ``offset``, ``exposure`` and ``cluster``, as in `evaluate`.
+
+        Returns
+        -------
+        RecalibratedResults
+            With ``predict``, ``evaluate``, ``audit``, ``summary`` and ``save``.
+        """
+        if data is None or (groups is not None and names_in(groups) is None):
+            raise TypeError(
+                "recalibrate needs data, and groups must name its columns, since the new model "
+                "reads them from the rows that it predicts."
+            )
+        repair = learn_repair(rows_of_fit(self._record, data, groups, **roles))
+        return RecalibratedResults(self._record, repair)
 
     def summary(self, *, full: bool = False) -> Summary:
         """Describe the fit.
@@ -260,28 +317,23 @@ class Predictor:
     def plot_calibration(
         self, data: Any = None, *, env: Any = None, ax: Axes | None = None
     ) -> Figure:
-        """Plot the mean response against the mean prediction, in bins, with 95% intervals.
+        """Plot the mean response against the prediction, as a smooth curve with a 95% band.
 
-        Counts with an exposure or an offset are shown as rates.
+        Each environment has a panel; the worst twelve are shown. Counts with an exposure or an
+        offset are shown as rates.
 
         Parameters
         ----------
         data, env
             As in `evaluate`.
         ax : Axes, optional
-            Where to draw; by default a new figure.
+            Draw the worst four together in these axes.
         """
         record = self._record
         rows = record.rows(data, env, "plot_calibration")
-        parts = groups(rows.sample, rows.sample.linear_predictor(*record.rule))
-        family = record.family
-        as_rates = family.is_multiplicative and rows.sample.offset is not None
-        curves = [calibration_curve(part, family, 20, as_rates=as_rates) for part in parts]
-        low, high = family.mean(np.array([-np.inf, np.inf]))
-        name = self._group_name(env)
-        return plots.calibration(
-            curves, rows.env_labels, record.layout.response, name, (low, high), as_rates, ax
-        )
+        eta = rows.sample.linear_predictor(*record.rule)
+        outcomes = Outcomes.of(rows.sample, eta, record.family)
+        return plot_by_environment(rows, outcomes, record.layout.response, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, without its training rows, to a file that `load` opens.
@@ -300,9 +352,7 @@ def record_of(results: Predictor) -> Record:
 
 
 def _apply(
-    level: float, slopes: Floats, family: Family, fill: Fill | None, X: Floats, offset: Floats
+    mean: Callable[[Floats], Floats], reader: Encoder, rule: Any, X: Floats, offset: Floats
 ) -> Floats:
-    if fill is not None:
-        offset = offset + fill.lift(np.isnan(X))
-        X = fill.filled(X)
-    return family.mean(level + X @ slopes + offset)
+    level, slopes = rule
+    return mean(reader.linear_predictor(level, slopes, X, offset))

@@ -12,15 +12,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fairm_stats.calibration.repair import KNOTS, Repair
 from fairm_stats.diagnostics.diversity import Diversity
 from fairm_stats.formula.encoder import Layout
 from fairm_stats.frames.gaps import Gaps
 from fairm_stats.gaps.fill import Fill
 from fairm_stats.inference.cr2 import Geometry
 from fairm_stats.inference.freedom import Freedom
+from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.report.layout import Summary
 from fairm_stats.results.record import FAIRM_METHODS, Record
+from fairm_stats.results.repair_record import RepairRecord
 from fairm_stats.transfer import prior
 from fairm_stats.transfer.adaptation import Adaptation
 from fairm_stats.transfer.baseline import Baseline
@@ -80,6 +83,7 @@ _SHAPES: dict[type, dict[str, str]] = {
         "kf": "slopes",
     },
     Gaps: {"e": "rows"},
+    Repair: {"Ga": "definitions", "G": "levels slopes", "N": "curve"},
 }
 _FIXED = dict(zip("ABCD", prior.GRID_SHAPE, strict=True)) | {"Q": len(LEVELS)}
 _PLACES = {"columns", "proxies", "rest", "sources", "followers", "first", "second"}
@@ -111,6 +115,26 @@ def checked(record: Record) -> Record:
     return replace(record, params=params, saved=saved)
 
 
+def checked_repair(saved: RepairRecord) -> RepairRecord:
+    """Return a loaded repair of calibration, or raise."""
+    attributes = saved.attributes
+    _check_class("repair", saved.repair, {"a": len(attributes.names), "N": len(KNOTS)})
+    sizes = [len(values) for _, values in zip(attributes.names, attributes.values, strict=True)]
+    _require((saved.repair.definitions < sizes).all() and saved.repair.scale > 0, "repair")
+    _require(all(isinstance(name, str) for name in attributes.names), "attributes")
+    _require(saved.family in FAMILIES and isinstance(saved.checksum + saved.nobs, Real), "family")
+    _check_summary("short_summary", saved.short_summary)
+    _check_summary("full_summary", saved.full_summary)
+    return saved
+
+
+def _check_summary(name: str, summary: Summary) -> None:
+    texts = [summary.title]
+    for table in summary.tables:
+        texts += [table.title, *table.header, *table.notes, *chain(*table.rows)]
+    _require(all(isinstance(text, str) for text in texts), name)
+
+
 def _checked(name: str, value: Any, layout: Layout) -> Any:
     _require(isinstance(value, _TYPES[name]), name)
     if isinstance(value, pd.DataFrame):
@@ -118,10 +142,7 @@ def _checked(name: str, value: Any, layout: Layout) -> Any:
         numbers = value.filter(regex=_NUMERIC if name in _COLUMNS else "^$")
         _require(value.empty or all(dtype.kind in "if" for dtype in numbers.dtypes), name)
     if isinstance(value, Summary):
-        texts = [value.title]
-        for table in value.tables:
-            texts += [table.title, *table.header, *table.notes, *chain(*table.rows)]
-        _require(all(isinstance(text, str) for text in texts), name)
+        _check_summary(name, value)
     if name == "covariance_matrix":
         _require(set(value.index) <= set(layout.parameters), name)
         return _by_labels(value.T, list(value.index), name).T.astype(float)

@@ -22,7 +22,7 @@ from fairm_stats.gaps.fill import Fill
 from fairm_stats.gaps.sources import learn_fill
 from fairm_stats.inference.debiasing import debias
 from fairm_stats.inference.freedom import Freedom
-from fairm_stats.lasso.families import FAMILIES, Family
+from fairm_stats.lasso.families import FAMILIES, GAUSSIAN, Family
 from fairm_stats.lasso.path import Fit
 from fairm_stats.methods.auto import alternatives
 from fairm_stats.methods.proxies import proxies_of
@@ -176,6 +176,16 @@ class Record:
     def score(self, rows: Labelled, name: str) -> pd.DataFrame:
         """Score the predictions in each group of `rows`, under an index called `name`."""
         return tables.scores(rows, rows.sample.linear_predictor(*self.rule), self.family, name)
+
+    def group_name(self, env: Any) -> str:
+        """Name the groups that an argument `env` gives."""
+        return self.layout.env_name if env is None else env if isinstance(env, str) else "env"
+
+    def response_scale(self, which: str) -> Callable[[Floats], Floats]:
+        """Return what turns a linear predictor into the predictions that `which` asks for."""
+        if which not in ("mean", "linear"):
+            raise ValueError(f"which must be 'mean' or 'linear', not {which!r}.")
+        return (self.family if which == "mean" else GAUSSIAN).mean
 
     def own_scores(self) -> pd.DataFrame:
         """Return a copy of the scores on the rows that the fit, or the adaptation, had."""

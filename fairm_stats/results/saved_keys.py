@@ -6,11 +6,14 @@ A key that an older file lacks leaves the attribute at its default.
 
 from typing import NamedTuple
 
+from fairm_stats.calibration.repair import Repair
+from fairm_stats.frames.attributes import Attributes
 from fairm_stats.frames.gaps import Gaps
 from fairm_stats.gaps.fill import Fill
 from fairm_stats.inference.cr2 import Geometry
 from fairm_stats.inference.freedom import Freedom
 from fairm_stats.proxies.model import ProxyModel
+from fairm_stats.results.repair_record import RepairRecord
 from fairm_stats.transfer.adaptation import Adaptation
 from fairm_stats.transfer.baseline import Baseline
 from fairm_stats.transfer.heterogeneity import Heterogeneity
@@ -132,5 +135,29 @@ CLASSES = {
             "log_slopes": "log_slopes",
         },
     ),
+    "recalibration": SavedClass(
+        RepairRecord,
+        {
+            "repair": "repair",
+            "attributes": "attributes",
+            "family": "family",
+            "nobs": "nobs",
+            "checksum": "checksum",
+            "short_summary": "short_summary",
+            "full_summary": "full_summary",
+        },
+    ),
+    "repair": SavedClass(
+        Repair,
+        {
+            "definitions": "definitions",
+            "levels": "levels",
+            "slopes": "slopes",
+            "curve": "curve",
+            "centre": "centre",
+            "scale": "scale",
+        },
+    ),
+    "attributes": SavedClass(Attributes, {"names": "names", "values": "values"}),
     "gaps": SavedClass(Gaps, {"shares": "shares", "rows": "rows"}),
 }

@@ -19,6 +19,7 @@ from fairm_stats.formula import portable, state
 from fairm_stats.report.layout import Summary, SummaryTable
 from fairm_stats.results import integrity
 from fairm_stats.results.record import Record
+from fairm_stats.results.repair_record import RepairRecord
 from fairm_stats.results.saved_keys import CLASSES
 from fairm_stats.results.summary import summarise
 from fairm_stats.wording import listing
@@ -75,24 +76,31 @@ def without_rows(record: Record) -> Record:
     return replace(record, training=None, saved=saved)
 
 
-def write(path: str | os.PathLike[str], record: Record) -> None:
-    """Write a temporary file beside `path`, and rename it once it is complete."""
+def _document(record: Record) -> dict[str, Any]:
     model = {
         "encoder": state.dump(record.encoder),
         "nobs": record.nobs,
         "n_missing": record.n_missing,
     }
     attributes = {name: getattr(record, name) for name in _FIELDS} | {**without_rows(record).saved}
-    document = {
-        "format": _FORMAT,
-        "version": _VERSION,
-        "written_by": __version__,
+    document: dict[str, Any] = {
         "kind": _kind(record),
         "model": model,
         "results": {name: _encode(value) for name, value in attributes.items()},
     }
     if record.old_format is not None:  # it still lacks what that format lacked
         document["migrated_from"] = record.old_format
+    return document
+
+
+def write(
+    path: str | os.PathLike[str], record: Record | None, repair: RepairRecord | None = None
+) -> None:
+    """Write a temporary file beside `path`, and rename it once it is complete."""
+    document = {"format": _FORMAT, "version": _VERSION, "written_by": __version__}
+    document |= {"kind": "recalibration"} if record is None else _document(record)
+    if repair is not None:
+        document["recalibration"] = _encode(repair)
     text = json.dumps(document, allow_nan=False)
     target = Path(path).resolve()
     if not target.parent.is_dir():
@@ -112,8 +120,8 @@ def write(path: str | os.PathLike[str], record: Record) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> Record:
-    """Return the record in a file."""
+def read(path: str | os.PathLike[str]) -> tuple[Record | None, RepairRecord | None]:
+    """Return the fit in a file, and the repair of calibration. It holds either or both."""
     try:
         document = json.loads(Path(path).read_bytes())
     except ValueError:
@@ -129,7 +137,10 @@ def read(path: str | os.PathLike[str]) -> Record:
             "that this release reads. Upgrade fairm-stats."
         )
     try:
-        return integrity.checked(_record(document))
+        repair = _decode(document.get("recalibration"))
+        if document["kind"] == "recalibration":
+            return None, integrity.checked_repair(repair)
+        return integrity.checked(_record(document)), repair and integrity.checked_repair(repair)
     except (LookupError, TypeError, AttributeError, ValueError, SyntaxError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(f"'{path}' is damaged: {cause}. Save or copy the model again.") from error

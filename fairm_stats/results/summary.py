@@ -255,4 +255,5 @@ def _diversity(check: Diversity, layout: Layout) -> SummaryTable:
 
 def more(hidden: int, where: str, which: str = "") -> list[str]:
     """Count the rows that a table hides, if any."""
-    return [f"... and {hidden:,} more{which}: see {where} or summary(full=True)."] if hidden else []
+    places = f"{where} or summary(full=True)" if where else "summary(full=True)"
+    return [f"... and {hidden:,} more{which}: see {places}."] if hidden else []

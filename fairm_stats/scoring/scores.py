@@ -110,17 +110,14 @@ def scores(group: Group, family: Family) -> dict[str, Estimate]:
     return row
 
 
-def calibration_curve(
-    group: Group, family: Family, rows_per_bin: int = _ROWS_PER_BIN, *, as_rates: bool = False
-) -> Curve:
+def calibration_curve(group: Group, family: Family) -> Curve:
     """Compare the mean response with the mean prediction, in bins of the predictions.
 
-    Counts go by their predicted rate, since a time at risk can depend on the outcome. With
-    `as_rates`, each bin is divided by its mean time at risk.
+    Counts go by their predicted rate, since a time at risk can depend on the outcome.
     """
     predicted = family.mean(group.eta)
     log_rates = np.round(group.eta - group.offset, _RATE_DECIMALS)
-    bins = _quantile_bins(log_rates if family.is_multiplicative else predicted, rows_per_bin)
+    bins = _quantile_bins(log_rates if family.is_multiplicative else predicted)
     shares = group.shares / np.bincount(bins, group.shares)[bins]
     expected = np.bincount(bins, shares * predicted)
     observed = np.bincount(bins, shares * group.y)
@@ -129,20 +126,19 @@ def calibration_curve(
     if family.has_events:  # a bin without events shows no spread of its own
         under_model = np.bincount(bins, shares**2 * family.variance(predicted))
         variance = np.where(family.at_edge(observed), under_model, variance)
-    unit = np.bincount(bins, shares * np.exp(group.offset)) if as_rates else 1
-    return Curve(expected / unit, observed / unit, np.sqrt(variance) / unit)
+    return Curve(expected, observed, np.sqrt(variance))
 
 
-def _quantile_bins(predicted: Floats, rows_per_bin: int) -> Ints:
+def _quantile_bins(predicted: Floats) -> Ints:
     """Return each row's bin. Ties share one, and a bin left short of rows joins its neighbour."""
     n = len(predicted)
-    n_bins = min(max(n // rows_per_bin, 1), _MAX_BINS)
+    n_bins = min(max(n // _ROWS_PER_BIN, 1), _MAX_BINS)
     ordered = np.sort(predicted)
     edges = []
     start = 0
     for edge in ordered[np.arange(1, n_bins) * n // n_bins - 1]:
         stop = int(np.searchsorted(ordered, edge, side="right"))
-        if min(stop - start, n - stop) >= rows_per_bin:
+        if min(stop - start, n - stop) >= _ROWS_PER_BIN:
             edges.append(edge)
             start = stop
     return np.searchsorted(edges, predicted)

@@ -3,7 +3,6 @@ import sys
 from itertools import combinations
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -98,12 +97,29 @@ def test_environments(res):
     assert_allclose([bar.get_height() for bar in artists["variance"]], residuals.var(ddof=0))
 
 
-def test_calibration():
-    data = clinics(binary=True)
-    res = erm("y ~ .", data, "e", family="binomial", alpha=0.02)
-    west = data.assign(p=res.fittedvalues).query("e == 'west'")
-    expected = west.groupby(pd.qcut(west.p, 10, labels=False))[["p", "y"]].mean()
-    assert_allclose(drawn(res.plot_calibration())["west"].get_xydata(), expected)
+def smoothed(rows, values, power=1):
+    """Weigh rows by a normal kernel in their ranks, about the median."""
+    ranks = (rows.rate.rank() - 0.5) / len(rows)
+    return np.exp(-0.5 * ((ranks - 0.5) / (0.35 * len(rows) ** -0.2)) ** 2) ** power @ values
+
+
+def test_calibration_is_a_kernel_average_with_its_band(data, res):
+    west = data.assign(rate=res.fittedvalues, r=res.resid).query("e == 'west'")
+    axes = res.plot_calibration(west).axes[0]
+    total = smoothed(west, np.ones(len(west)))
+    x, y = axes.lines[0].get_xydata()[20]
+    assert_allclose([x, y], smoothed(west, west[["rate", "y"]]) / total, atol=0.01)
+    band = axes.collections[0].get_paths()[0].vertices
+    error = np.sqrt(smoothed(west, (west.r - west.r.mean()) ** 2, 2)) / total
+    assert np.ptp(band[band[:, 0] == x, 1]) == pytest.approx(2 * 1.96 * error, rel=0.02)
+
+
+def test_an_audit_has_a_panel_for_each_subgroup_and_the_worst_is_first(data, res):
+    found = res.audit(data.assign(y=data.y + 3 * (data.g == "top")), ["g", "e"])
+    titles = [axes.get_title() for axes in found.plot().axes]
+    assert len(titles) == 12
+    assert titles[0].startswith("g = top\nn = ")
+    assert len(drawn(found.plot(ax=pyplot.subplots()[1]))) == 4 + 1
 
 
 def test_many_columns_and_environments():
@@ -116,7 +132,8 @@ def test_many_columns_and_environments():
     assert {label.get_text() for label in labels} == set(sim.spurious)
     boxes = [label.get_window_extent() for label in labels]
     assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
-    assert {"7", "46 better ones"} <= set(drawn(res.plot_calibration(data)))
+    figure = res.plot_calibration(data)
+    assert (figure.axes[0].get_title(), len(figure.axes)) == ("7\nn = 40", 12)
     assert len(ticks(res.plot_environments())) == 50
 
 
@@ -163,13 +180,6 @@ def test_the_worst_of_hundreds_of_environments_stay_visible():
     assert "the worst 30 of 545" in figure.axes[0].get_title()
 
 
-def test_calibration_has_intervals(data, res):
-    west = data.assign(p=res.fittedvalues, r=res.resid).query("e == 'west'")
-    bars = res.plot_calibration(west).axes[0].collections[0].get_segments()
-    expected = west.groupby(pd.qcut(west.p, 10, labels=False)).r.sem()
-    assert_allclose([np.ptp(bar[:, 1]) for bar in bars], 2 * 1.96 * expected)
-
-
 def test_coefficients(res):
     artists, table = drawn(res.plot_coefficients(0.1)), res.summary_frame(0.1).loc[res.selected]
     bars = artists["debiased, 90% interval"][2][0].get_segments()
@@ -208,8 +218,8 @@ def test_plot_proxies_draws_each_environments_link():
 def test_counts_with_an_exposure_are_calibrated_as_rates():
     data = sites("poisson", k=2, follow_up=True)
     res = erm("y ~ x + z", data, "e", family="poisson", exposure="t")
-    rows = data.assign(expected=res.fittedvalues).query("e == 1")
-    sums = rows.groupby(pd.qcut(rows.expected / rows.t, 10, labels=False)).sum()
-    figure = res.plot_calibration()
-    assert_allclose(drawn(figure)["1"].get_xydata(), sums[["expected", "y"]].div(sums.t, axis=0))
-    assert figure.axes[0].get_xlabel() == "predicted rate"
+    rows = data.assign(expected=res.fittedvalues).query("e == 1").eval("rate = expected / t")
+    axes = res.plot_calibration(rows).axes[0]
+    expected = smoothed(rows, rows[["expected", "y"]]) / smoothed(rows, rows.t)
+    assert_allclose(axes.lines[0].get_xydata()[20], expected, rtol=0.01)
+    assert axes.get_xlabel() == "predicted rate"

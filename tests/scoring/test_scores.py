@@ -200,11 +200,6 @@ def test_counts_are_binned_by_rate_since_the_time_at_risk_depends_on_the_outcome
     rows = group(time < 10, log_rate + offset, offset=offset)
     assert scores(rows, POISSON)["calibration"][0] < 0.03
 
-    predicted, observed, _ = calibration_curve(rows, POISSON, as_rates=True)
-    lowest = log_rate < np.quantile(log_rate, 0.1)
-    assert observed[0] == pytest.approx(np.sum(time[lowest] < 10) / np.exp(offset[lowest]).sum())
-    assert_allclose(observed, predicted, rtol=0.1)
-
 
 def test_rows_of_one_rate_share_a_bin_whatever_their_offsets():
     offset = seeded().normal(size=500)
