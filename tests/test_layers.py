@@ -9,7 +9,9 @@ LAYERS = [
     {"_typing", "_version", "exceptions", "progress", "wording", "memory"},
     *({part} for part in ("numerics", "moments", "gaps", "lasso", "screen", "proxies", "methods")),
     *({part} for part in ("diagnostics", "inference", "scoring", "calibration")),
-    *({part} for part in ("transfer", "frames", "formula", "sources", "report", "results")),
+    *({part} for part in ("transfer", "frames", "formula", "sources", "report")),
+    {"survival"},
+    {"results"},
     {"model", "options", "fitting", "choosing", "imputing"},
     {"api", "auditing", "sklearn", "comparison", "datasets", "__init__"},
 ]

@@ -41,7 +41,7 @@ class Moments(ABC):
     ----------
     scaling : Scaling
         The centres and scales behind ``z``.
-    env, fold, y, offset, weights, cluster : ndarray
+    env, fold, y, offset, weights, cluster, time : ndarray
         Those of each row that `rows` returns; the last two may be None. Every sum is weighted.
     gaps : ndarray of bool, or None
         The predictors that were filled in each of those.
@@ -75,6 +75,7 @@ class Moments(ABC):
         self.offset = np.zeros(len(self.y)) if sample.offset is None else sample.offset[order]
         self.weights = None if sample.weights is None else sample.weights[order]
         self.cluster = None if sample.cluster is None else sample.cluster[order]
+        self.time = None if sample.time is None else sample.time[order]
         self.gaps = None if sample.gaps is None else sample.gaps[order]
         self.sampled = sample.copies is not None
         self.copies = np.ones(len(self.y)) if sample.copies is None else sample.copies[order]

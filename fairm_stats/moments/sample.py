@@ -31,6 +31,8 @@ class Sample:
         Once gaps have been filled, where they were in `predictors`. Until then they are NaN.
     lift : ndarray or None
         What the doubt about those adds to the linear predictor; see `Fill.lift`.
+    time : ndarray or None
+        When each row's follow-up ended, if `y` says whether it ended in the event.
     """
 
     X: Floats
@@ -44,6 +46,7 @@ class Sample:
     copies: Floats | None = None
     gaps: Mask | None = None
     lift: Floats | None = None
+    time: Floats | None = None
 
     @property
     def predictors(self) -> Floats:
