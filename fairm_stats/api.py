@@ -44,7 +44,7 @@ def fairm(
     ----------
     formula : str
         A patsy formula. ``.`` is every column but those in the response, in an offset, or named
-        by another argument.
+        by another argument. ``Surv(time, event) ~ ...`` gives a Cox model, with Breslow's ties.
     data : DataFrame
         From pandas, polars or Dask, or a dict of arrays.
     env : str, list of str or array

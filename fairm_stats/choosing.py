@@ -28,6 +28,7 @@ from fairm_stats.screen.terms import Terms
 from fairm_stats.sources.memory import InMemory
 from fairm_stats.sources.partitions import InPartitions
 from fairm_stats.sources.source import Source
+from fairm_stats.survival.source import Censored
 from fairm_stats.wording import each_of, listing
 
 _Constants = dict[str, Constant]
@@ -98,9 +99,11 @@ def refitted(choice: Choice, design: Design) -> Choice:
 
 
 def check_source(design: Design | Partitioned, method: str) -> None:
-    """Refuse a method that needs the rows in memory, if they are not."""
+    """Refuse a method that needs the rows in memory, if they are not; or if they are censored."""
     if method in ("paper", "maximin", "cmi"):
-        in_memory(design, "method='paper'" if method == "paper" else method)
+        name = "method='paper'" if method == "paper" else method
+        if FAMILIES[in_memory(design, name).encoder.layout.family].is_censored:
+            raise ValueError(f"{name} does not take Surv(). Use method='auto' or 'strict', or erm.")
 
 
 def _job(design: Design | Partitioned, options: Options) -> Job:
@@ -108,6 +111,8 @@ def _job(design: Design | Partitioned, options: Options) -> Job:
     source: Source
     if isinstance(design, Partitioned):
         source = InPartitions(design, options.seed)
+    elif design.sample.time is not None:
+        source = Censored(design.sample, options.seed)
     elif options.method == "paper":
         first, held_out = _split_for_paper(design, options)
         source = InMemory(design, first, options.seed)
@@ -121,9 +126,11 @@ def _problem(encoder: Encoder, source: Source, options: Options) -> Problem:
     kept = kept_terms(encoder, options.keep)
     named = proxy_terms(encoder, options.proxies)
     columns = tuple(np.flatnonzero(np.isin(layout.terms, kept)).tolist())
-    objective = Objective(options.alpha, FAMILIES[layout.family], layout.intercept, columns)
-    lasso, moments = source.moments(objective, screened=options.method not in ("erm", "maximin"))
-    terms = _terms(layout, lasso, kept, named, twins=layout.intercept and options.method != "paper")
+    family = FAMILIES[layout.family]
+    has_level = layout.intercept or family.is_censored
+    screened = options.method not in ("erm", "maximin")
+    lasso, moments = source.moments(Objective(options.alpha, family, has_level, columns), screened)
+    terms = _terms(layout, lasso, kept, named, twins=has_level and options.method != "paper")
     if options.method in FAIRM_METHODS:
         recodes = recoding_terms(encoder, lasso, terms) & ~terms.kept
         factors = {v.name for v in encoder.variables if v.levels} if recodes.any() else ()
@@ -133,7 +140,8 @@ def _problem(encoder: Encoder, source: Source, options: Options) -> Problem:
             )
         )
     _check_proxies(layout, terms)
-    return Problem(lasso, moments, terms)
+    searched = source.searched(lasso, np.flatnonzero(terms.fitted)) if screened else None
+    return Problem(lasso, moments, terms, searched)
 
 
 def _check_proxies(layout: Layout, terms: Terms) -> None:
@@ -173,7 +181,7 @@ def _terms(layout: Layout, lasso: Lasso, kept: list[int], named: list[int], twin
         )
     p = len(layout.columns)
     ones = np.flatnonzero(scaling.constant[:p] & (scaling.mean[:p] != 0))
-    if len(ones) and not layout.intercept:
+    if len(ones) and not lasso.objective.intercept:
         raise ValueError(
             f"Column {layout.columns[ones[0]]!r} is constant, so it would be a penalised "
             "intercept. Remove '- 1' from the formula to fit a proper one."
@@ -261,7 +269,10 @@ def _finished(
     """Make a fit rest on all rows, and describe its penalty."""
     fit = job.source.finished(job.problem.lasso, fit, job.problem.terms.to_fit(terms))
     constants = constants | _describe_penalty(job.options, fit)
-    return Choice(job, terms, fit, constants, selection and selection.with_fit(fit))
+    # Cox's own fit is no solution of the Poisson models among which the selection was made.
+    if selection is not None and not job.problem.lasso.family.is_censored:
+        selection = selection.with_fit(fit)
+    return Choice(job, terms, fit, constants, selection)
 
 
 def _describe_penalty(options: Options, found: Fit) -> _Constants:

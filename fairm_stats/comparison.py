@@ -19,7 +19,8 @@ from fairm_stats.model import read_design
 from fairm_stats.results import foreign, tables
 from fairm_stats.results.base import Predictor, record_of
 from fairm_stats.results.record import Record
-from fairm_stats.results.refits import refits
+from fairm_stats.results.refits import HeldOut, refits
+from fairm_stats.transfer.judge import Judge
 from fairm_stats.wording import listing
 
 _METHODS = ("fairm", "auto", "strict", "paper", "erm", "maximin", "cmi")
@@ -34,6 +35,7 @@ def compare(
     weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
+    horizon: Any = None,
 ) -> pd.DataFrame:
     """Score several fits on the same data: on the rows that all of them can predict.
 
@@ -49,6 +51,8 @@ def compare(
         fits by this package agree.
     offset, exposure : str or array, optional
         As in ``evaluate``, for the fits that have an offset or an exposure.
+    horizon : float, optional
+        For Cox models, a time at which to score their risks too.
 
     Returns
     -------
@@ -57,7 +61,7 @@ def compare(
         largest absolute mean residual, which is the multi-calibration error of the paper's Section
         5.1; and ``worst_calibration``, the binned estimate of its Definition 1. For a binary
         response also ``worst_log_loss`` and ``worst_error_rate``, and for counts
-        ``worst_deviance``.
+        ``worst_deviance``. Cox models have ``worst_concordance`` and the mean of each score.
 
     Warns
     -----
@@ -80,6 +84,10 @@ def compare(
         rows = _new_rows(own, data, env, **given)
     else:
         scores = {name: own[name].own_scores() for name in own if not own[name].has_rows}
+        if scores and horizon is not None:
+            raise ValueError(
+                "Some fits lack their training rows, so a horizon needs data. Pass it."
+            )
         rows = _training_rows({name: record for name, record in own.items() if record.has_rows})
         if scores and not _own_scores_compare(list(own.values())):
             warn(
@@ -89,6 +97,8 @@ def compare(
             )
     etas = {}
     if len(own) < len(fits):
+        if any(record.family.is_censored for record in own.values()):
+            raise ValueError("A Cox model can be compared only with other fits by this package.")
         if rows:
             guide = max(rows, key=lambda name: own[name].encoder.has_offset)
             shared = rows[guide]
@@ -103,8 +113,10 @@ def compare(
             shared, *narrowed = _in_common([_some(shared, known), *rows.values()])
             rows = dict(zip(rows, narrowed, strict=True))
         for name, eta in etas.items():
-            scores[name] = tables.scores(shared, eta[known], FAMILIES[encoder.layout.family], "env")
-    scores |= {name: own[name].score(each, "env") for name, each in rows.items()}
+            scores[name] = tables.scores(
+                shared, eta[known], Judge(FAMILIES[encoder.layout.family]), "env"
+            )
+    scores |= {name: own[name].score(each, "env", horizon) for name, each in rows.items()}
     return _side_by_side({name: scores[name] for name in results})
 
 
@@ -298,17 +310,17 @@ def cross_validate(
         )
     chosen = {name: "auto" if name == "fairm" else name for name in names}
     refit = partial(fitting.refit, options.Options.checked("auto", alpha, rng, keep=keep))
-    etas = {name: np.empty(len(design.index)) for name in names}
+    held = HeldOut(len(design.index))
     for out, held_out, fits in refits(
         design, refit, list(dict.fromkeys(chosen.values())), len(labels), progress
     ):
         for name, method in chosen.items():
-            fit = fits[method]
-            etas[name][out] = fit.completed(held_out).linear_predictor(*fit.rule)
+            held.add(name, out, fits[method], held_out)
+        judge = fits[method].judge()
     rows = Labelled(design.sample, labels, design.index, 0)
     scores = {
-        name: tables.scores(rows, eta, FAMILIES[layout.family], layout.env_name)
-        for name, eta in etas.items()
+        name: tables.scores(rows, predicted, judge, layout.env_name)
+        for name, predicted in held.predicted.items()
     }
     return pd.concat(scores, names=["method"]) if by_env else _worst_cases(scores)
 
@@ -316,6 +328,14 @@ def cross_validate(
 def _worst_cases(scores: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     rows = {}
     for name, table in scores.items():
+        if "concordance" in table:
+            if "brier" in table:  # both risks are means over the environments followed so long
+                table = table.assign(
+                    predicted_risk=table["predicted_risk"].mask(table["brier"].isna())
+                )
+            means = table.drop(columns=["n", "events"]).mean().add_prefix("mean_")
+            rows[name] = {"worst_concordance": table["concordance"].min(), **means}
+            continue
         worst = table.filter(_WORST_IS_LARGEST).abs().max().add_prefix("worst_")
         rows[name] = {"worst_risk": None, "mean_risk": table["risk"].mean(), **worst}
     return pd.DataFrame.from_dict(rows, orient="index")

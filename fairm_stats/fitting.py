@@ -82,6 +82,7 @@ def _record(choice: Choice) -> Record:
         invariant_set=[layout.columns[j] for j in allowed],
         training=Training(
             design=design,
+            source=source,
             problem=problem,
             fit=found,
             allowed=allowed,

@@ -27,7 +27,7 @@ def choose_with_gaps(design: Design | Partitioned, options: Options) -> Choice:
     if isinstance(design, Partitioned):
         return _from_a_sample(design, options)
     choice = _in_rounds(design, options)
-    if not choice.job.problem.lasso.family.is_multiplicative:
+    if not choice.job.problem.lasso.family.is_lifted:
         return choice
     return refitted(choice, design.filled(_lifted(_fill_of(choice), choice)))
 
@@ -80,7 +80,7 @@ def _fill_of(choice: Choice) -> Fill:
 def _lifted(fill: Fill, choice: Choice) -> Fill:
     """Give a fill the slopes of a fit with a log link."""
     lasso = choice.job.problem.lasso
-    if not lasso.family.is_multiplicative:
+    if not lasso.family.is_lifted:
         return fill
     _, slopes = choice.fit.on_data_scale(lasso.moments.scaling)
     return replace(fill, log_slopes=slopes[: len(choice.job.design.encoder.layout.columns)])

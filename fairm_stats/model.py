@@ -206,7 +206,7 @@ def read_design(
     formula: str, data: Any, env: Any, family: Any, missing: str, subset: Any, **roles: Any
 ) -> Design | Partitioned:
     """Build the design of a formula, with the names of the first caller outside the package."""
-    name = options.family_name(family, roles["exposure"])
+    name = options.family_name(family, roles["exposure"], with_formula=True)
     common = {"family": name, "missing": missing, "subset": subset, "namespace": caller_namespace()}
     if is_dask_frame(data):
         return checked(build_partitioned(formula, data, env, **common, **roles))

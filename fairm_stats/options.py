@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fairm_stats.lasso.families import FAMILIES
+from fairm_stats.lasso.families import COX, FAMILIES
 from fairm_stats.methods import paper
 from fairm_stats.methods.auto import SHIFT
 from fairm_stats.methods.selection import Constant
@@ -66,7 +66,7 @@ def _number(name: str, value: Any, holds: Callable[[float], bool], wanted: str) 
     return float(value)
 
 
-def family_name(family: Any, exposure: Any = None) -> str:
+def family_name(family: Any, exposure: Any = None, *, with_formula: bool = False) -> str:
     """Read a family's name, or a statsmodels family with its usual link."""
     if not isinstance(family, str):
         family = family() if isinstance(family, type) else family
@@ -81,7 +81,11 @@ def family_name(family: Any, exposure: Any = None) -> str:
                 f"with the identity, logit or log link, not {given}."
             )
         family = names[kind]
-    one_of("family", family, list(FAMILIES))
+    if family == COX.name and with_formula:
+        return family
+    if family == COX.name:
+        raise ValueError("A Cox model needs a formula, as in fairm('Surv(time, event) ~ .', ...).")
+    one_of("family", family, [name for name in FAMILIES if name != COX.name])
     if exposure is not None and not FAMILIES[family].is_multiplicative:
         raise ValueError("exposure applies to family='poisson' only. Use offset, or weights.")
     return family

@@ -63,7 +63,7 @@ class _NegativeBinomial:
 
     def __init__(self, outcomes: Outcomes, mu: Floats) -> None:
         excess = outcomes.residuals**2 - outcomes.y
-        self._k = max(float(excess.sum() / (mu @ mu)), 0)
+        self._k = max(float(excess.sum() / (mu @ mu)), 0) * outcomes.family.has_dispersion
         self._mu = mu
         self.variance = mu + self._k * mu**2
         self.third = self.variance * (1 + 2 * self._k * mu)

@@ -9,13 +9,15 @@ import pandas as pd
 
 from fairm_stats._typing import Mask
 from fairm_stats.exceptions import DataWarning, warn
-from fairm_stats.formula.encoder import Encoder
+from fairm_stats.formula.encoder import NO_OFFSET, Encoder
 from fairm_stats.formula.learning import learn
 from fairm_stats.formula.parse import Formula, read_formula
 from fairm_stats.formula.relearning import raw_columns, relearn
+from fairm_stats.formula.surv import Clock
 from fairm_stats.frames.arrays import Exog, attach_endog
 from fairm_stats.frames.environments import env_columns
 from fairm_stats.frames.gaps import Gaps
+from fairm_stats.frames.matching import OFFSET_ROLES
 from fairm_stats.frames.roles import Roles, read_offsets, role_columns
 from fairm_stats.frames.rows import select_rows
 from fairm_stats.frames.table import Table
@@ -23,7 +25,7 @@ from fairm_stats.frames.trouble import stray_columns
 from fairm_stats.frames.unlogged import unlogged_offsets
 from fairm_stats.frames.usable import usable_rows
 from fairm_stats.gaps.fill import Fill
-from fairm_stats.lasso.families import FAMILIES
+from fairm_stats.lasso.families import COX, FAMILIES, GAUSSIAN
 from fairm_stats.moments.sample import Sample
 
 
@@ -96,7 +98,21 @@ def build_design(
     roles = role_columns(table, given)
     strays = stray_columns(table.positions, lambda name: table.column(name).isna().mean())
     parsed = read_formula(formula, table, [*names, *roles.values()], namespace, strays)
+    family = _family_of(parsed, family, roles)
     return _build(parsed, select_rows(table, subset), names, roles, family, missing)
+
+
+def _family_of(formula: Formula, family: str, roles: Roles) -> str:
+    """Return the family, which for ``Surv`` need not be named."""
+    if formula.time is None:
+        if FAMILIES[family].is_censored:
+            raise ValueError("family='cox' needs a formula such as 'Surv(time, event) ~ .'.")
+        return family
+    if family not in (GAUSSIAN.name, COX.name):
+        raise ValueError(f"Surv() gives a Cox model, so leave out family={family!r}.")
+    if formula.offsets or roles.keys() & OFFSET_ROLES:
+        raise ValueError(NO_OFFSET)
+    return COX.name
 
 
 def design_from_arrays(
@@ -141,6 +157,7 @@ def _build(
         learned.encoder,
         env_columns=env if all(map(table.in_frame, env)) else None,
         exog=exog,
+        clock=None if formula.time is None else Clock.of(formula.time, rows),
         roles={role: name if table.in_frame(name) else None for role, name in roles.items()},
     )
     sample = encoder.sample(rows, learned.environments, roles)

@@ -17,6 +17,7 @@ from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.coding import Block
 from fairm_stats.formula.matrix import Wanted, design_matrix
 from fairm_stats.formula.parse import Source, columns_of, needs_of
+from fairm_stats.formula.surv import Clock
 from fairm_stats.formula.variables import Variable
 from fairm_stats.frames.arrays import Exog, attach_endog
 from fairm_stats.frames.codes import Ranges
@@ -37,6 +38,7 @@ from fairm_stats.moments.sample import Sample
 from fairm_stats.wording import each_of
 
 _FEWEST_FOR_CODES = 20  # rows
+NO_OFFSET = "A Cox model takes no offset or exposure. Make it a predictor, and name it in keep."
 
 
 @dataclass(frozen=True)
@@ -66,9 +68,9 @@ class Layout:
     env_labels : tuple
         The K environments, in sorted or category order.
     classes : tuple or None
-        The non-event and the event of a binary response.
+        The non-event and the event of a binary or censored response.
     family : str
-        "gaussian", "binomial" or "poisson".
+        "gaussian", "binomial", "poisson" or "cox".
     """
 
     formula: str | None
@@ -147,6 +149,8 @@ class Encoder:
         The columns that seemed to hold a code for missing.
     imputes : bool
         Whether a row may lack predictors.
+    clock : Clock or None
+        How the time of a censored response is read.
     fill : Fill or None
         What fills them. Like the next, it is not saved with the encoder; see `reading`.
     wanted : Wanted or None
@@ -164,6 +168,7 @@ class Encoder:
     roles: Mapping[str, str | None] = field(default_factory=dict)
     coded: tuple[str, ...] = ()
     imputes: bool = False
+    clock: Clock | None = None
     fill: Fill | None = field(default=None, repr=False)
     wanted: Wanted | None = field(default=None, repr=False)
 
@@ -270,7 +275,8 @@ class Encoder:
         roles, in_formula = self._find_roles(table, given, wanted)
         in_formula = in_formula if offsets else ()
         self._attach_absent(table)
-        essential = [response.source, *names] if outcomes else names
+        times = [] if self.clock is None else [self.clock.source]
+        essential = [response.source, *times, *names] if outcomes else names
         needs = self._needs(roles, in_formula, essential, with_gaps)
         table, gaps = usable_rows(table, needs, roles, names if with_gaps else ())
         gaps.check("drop")
@@ -323,6 +329,8 @@ class Encoder:
     ) -> tuple[Roles, tuple[Variable, ...]]:
         """Find the roles in new data, and the formula's offsets that apply to it."""
         family = FAMILIES[self.layout.family]
+        if family.is_censored and any(given.get(role) is not None for role in OFFSET_ROLES):
+            raise ValueError(NO_OFFSET)
         if given.get("exposure") is not None and not family.is_multiplicative:
             raise ValueError("exposure applies to family='poisson' only. Use offset.")
         matched = match_roles(table, self.roles, bool(self.offsets), given, wanted)
@@ -427,5 +435,6 @@ class Encoder:
             weights=read_weights(table, roles),
             offset=np.sum(offsets, axis=0) if offsets else None,
             cluster=read_clusters(table, roles),
+            time=None if self.clock is None else self.clock.read(table),
         )
         return sample if self.fill is None else self.fill.completed(sample)

@@ -24,6 +24,7 @@ from fairm_stats.formula.encoder import Encoder, Layout
 from fairm_stats.formula.expression import Expression
 from fairm_stats.formula.misreadings import misreadings
 from fairm_stats.formula.parse import Formula, Source, columns_of
+from fairm_stats.formula.surv import learn_event
 from fairm_stats.formula.variables import Profile, Variable
 from fairm_stats.frames import kinds
 from fairm_stats.frames.codes import Ranges
@@ -80,10 +81,10 @@ def learn(
     `header` gives the columns' types, and `lazy` marks a Dask frame.
     """
     sources = formula.predictors
-    binary = FAMILIES[family].is_binary
+    binary = FAMILIES[family].is_binary or formula.time is not None
     expressions = [
         source
-        for source in (formula.response, *sources, *formula.offsets)
+        for source in (*formula.outcomes, *sources, *formula.offsets)
         if isinstance(source, Expression)
     ]
     _learn_kinds(expressions, header, scan, missing)
@@ -92,7 +93,7 @@ def learn(
     gaps, surveys = _gather(parts, missing)
 
     environments = Environments.merge(env, [survey.env_counts for survey in surveys])
-    lost = lost_rows(gaps, columns_of([formula.response]), set(environments.keys))
+    lost = lost_rows(gaps, columns_of(formula.outcomes), set(environments.keys))
     try:
         environments.check_trainable(gaps.n_complete)
     except ValueError as error:
@@ -101,7 +102,10 @@ def learn(
     profiles = [[profile for profile in seen if profile is not None] for seen in by_source]
     notes = [*formula.notes, *lost, *_check_sources([formula.response, *sources], profiles, lazy)]
     notes += [note for survey in surveys for note in survey.notes]
-    response = variables.learn_response(formula.response, profiles[0], binary=binary)
+    if formula.time is None:
+        response = variables.learn_response(formula.response, profiles[0], binary=binary)
+    else:
+        response = learn_event(formula.response, profiles[0])
     extremes = {value for survey in surveys for value in survey.extremes}
     if len(extremes) == 1:
         raise variables.constant_response(response.name, extremes.pop())
@@ -198,7 +202,7 @@ def _survey(formula: Formula, env: Sequence[str], binary: bool, table: Table) ->
         y = Variable(variables.label(response), response).read(table)
         extremes = float(y.min()), float(y.max())
     predictors = [variables.profile_of(source, table) for source in sources]
-    ranges = Ranges.of(table, columns_of([response, *sources]))
+    ranges = Ranges.of(table, columns_of([*formula.outcomes, *sources]))
     return _Survey(profile, extremes, predictors, count_environments(table, env)[1], ranges, notes)
 
 
@@ -239,8 +243,8 @@ def _assemble(
     design, indicators = code_terms(terms, predictors, contrasts, intercept=formula.intercept)
     layout = Layout(
         formula=formula.text,
-        response=response.name,
-        intercept=formula.intercept,
+        response=formula.outcome or response.name,
+        intercept=formula.intercept and formula.time is None,
         columns=tuple(design.names),
         terms=tuple(design.terms),
         term_names=tuple(":".join([predictors[i].name for i in term]) for term in terms),

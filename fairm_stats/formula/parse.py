@@ -63,15 +63,22 @@ class Formula:
     intercept: bool
     offsets: tuple[Source, ...] = ()
     notes: tuple[str, ...] = ()  # on what the text means, where that may surprise
+    time: Source | None = None  # of Surv(time, event), whose event is the response
+    outcome: str | None = None  # that call, as it was written
 
     @property
     def predictors(self) -> list[Source]:
         """The distinct sources in the terms."""
         return list(dict.fromkeys(chain.from_iterable(self.terms)))
 
+    @property
+    def outcomes(self) -> list[Source]:
+        """The response, and any time."""
+        return [self.response] if self.time is None else [self.response, self.time]
+
     def needs(self, others: Iterable[str], missing: str) -> Needs:
         """Say what a training row needs, with the columns of the environment and the roles."""
-        essential = [self.response, *self.offsets, *others]
+        essential = [*self.outcomes, *self.offsets, *others]
         return needs_of(essential, self.predictors, keep_gaps=missing == "impute")
 
 
@@ -92,10 +99,11 @@ def read_formula(
     columns = table.positions
     reader = _Reader(columns, table.index_names, namespace)
     try:
-        *left, right = parse_formula(to_patsy(text)).args
-        response = reader.source(_response_code(left, namespace))
+        *left, right = parse_formula(to_patsy(text.replace("survival::Surv", "Surv"))).args
+        outcome = _response_code(left, namespace)
+        response, *times = map(reader.source, _event_and_time(outcome))
         offsets = [reader.offset(code) for code in _operands(right)]
-        excluded = {*columns_of([response, *filter(None, offsets)]), *reserved}
+        excluded = {*columns_of([response, *times, *filter(None, offsets)]), *reserved}
         reader.dot = [name for name in columns if name not in excluded and name not in strays]
         if strays and "." in _operands(right):
             reader.notes += [note for name, note in strays.items() if name not in text]
@@ -114,16 +122,18 @@ def read_formula(
     terms = tuple(term for term in terms if not isinstance(term[0], _Offset))
     if not terms:
         raise ValueError(f"The formula {text!r} has no predictors. Name at least one after '~'.")
-    if (response,) in terms:
+    if any((source,) in terms for source in (response, *times)):
         raise ValueError(f"The response is also a predictor in {text!r:.200}. Remove it there.")
     limits.check_size(max(map(len, terms)), "variables in one term", limits.MAX_INTERACTION_ORDER)
     return Formula(
         text,
         response,
         terms,
-        not expanded.intercept_removed,
+        bool(times)
+        or not expanded.intercept_removed,  # a baseline hazard codes factors as one does
         tuple(term[0].source for term in marked),
         tuple(reader.notes),
+        *((times[0], outcome) if times else ()),
     )
 
 
@@ -144,6 +154,29 @@ def _response_code(left: list[Any], namespace: Mapping[str, Any]) -> str:
             "penalty shrinks the slopes more and the errors are larger."
         )
     return code
+
+
+def _event_and_time(code: str) -> list[str]:
+    """Return the code of the event and the time in ``Surv(time, event)``; any other as it is."""
+    if not re.fullmatch(r"Surv\s*\(.*\)", code, re.DOTALL):
+        return [code]
+    text = to_python(code)
+    call = ast.parse(text, mode="eval").body
+    if not isinstance(call, ast.Call):
+        return [code]
+    given = dict(zip(("time", "event", "third"), call.args, strict=False))
+    given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
+    if "type" in given and ast.unparse(given["type"]) == "'right'":
+        del given["type"]
+    if set(given) != {"time", "event"} or len(call.args) + len(call.keywords) > 2 + (
+        "type" in text
+    ):
+        raise ValueError(
+            f"{code!r} is not supported: only Surv(time, event) is, for right censoring. "
+            "Surv(start, stop, event), with late entry or several rows for a patient, can be "
+            "fitted as 'event ~ C(period) + ...' with family='poisson' and exposure=stop - start."
+        )
+    return [str(ast.get_source_segment(text, given[name])) for name in ("event", "time")]
 
 
 class _Offset(NamedTuple):

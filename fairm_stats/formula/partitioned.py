@@ -21,6 +21,7 @@ from fairm_stats.frames.table import Table
 from fairm_stats.frames.trouble import stray_columns
 from fairm_stats.frames.usable import Missingness, Needs, usable_rows
 from fairm_stats.gaps.fill import Fill
+from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.moments.partitions import compute
 from fairm_stats.moments.sample import Sample
 
@@ -120,6 +121,8 @@ def build_partitioned(
     strays = stray_columns(header.positions, lambda name: ddf[name].isna().mean().compute())
     roles = role_columns(header, given)
     parsed = read_formula(formula, header, [*names, *roles.values()], namespace, strays)
+    if parsed.time is not None or FAMILIES[family].is_censored:
+        raise needs_memory("A Cox model")
     needs = parsed.needs([*names, *roles.values()], missing)
     parts = project(ddf, needs.columns).to_delayed()
 

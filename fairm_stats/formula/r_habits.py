@@ -25,7 +25,11 @@ _OPERATORS = {
 # What to write for R functions that have no counterpart here.
 INSTEAD = {
     **dict.fromkeys(("s", "lo", "rcs", "pspline"), "ns(x, df=4) for a smooth curve"),
-    **dict.fromkeys(("strata", "Error", "frailty"), "env='g' or cluster='g' in the call"),
+    **dict.fromkeys(("Error", "frailty"), "env='g' or cluster='g' in the call"),
+    "strata": (
+        "env='g' in the call, or g as a factor. strata() is not supported, since one baseline "
+        "hazard must serve a new environment"
+    ),
     **dict.fromkeys(
         ("mean", "sd"), "center(x) or standardize(x), which remember the training data"
     ),
@@ -38,7 +42,7 @@ INSTEAD = {
     "as_integer": "trunc(x)",
     "as_logical": "I(x != 0)",
     "polym": "poly(x, 2) * poly(z, 2)",
-    "Surv": "'events ~ ...' with family='poisson' and exposure='time'",
+    "Surv": "it to the left of '~', as in 'Surv(time, event) ~ .'",
 }
 
 

@@ -1,8 +1,8 @@
 """The saved form of an encoder. Every later release must read it: add to it, never change it.
 
 ``version``
-    4. Version 3 lacks ``imputes`` and ``kinds``. Version 2 also lacks an expression's ``reading``,
-    and version 1 ``offsets``, ``roles``, ``coded`` and the layout's ``family``.
+    4. Version 3 lacks ``imputes``, ``kinds`` and ``clock``. Version 2 also lacks an expression's
+    ``reading``, and version 1 ``offsets``, ``roles``, ``coded`` and the layout's ``family``.
 ``layout``
     The fields of `Layout`.
 ``response``, ``variables``
@@ -35,6 +35,9 @@
     The columns that seemed to hold a code for missing.
 ``imputes``
     Whether a row may lack predictors. The fill itself is among the results.
+``clock``
+    For a Cox model, the ``column`` or ``expression`` of the time, and ``in_days`` if it held
+    durations. Its response is the event.
 ``exog``
     The fields of `Exog`, or null.
 
@@ -51,6 +54,7 @@ from fairm_stats.formula.encoder import Encoder, Layout
 from fairm_stats.formula.expression import FIRST_READING, Expression
 from fairm_stats.formula.matrix import block_widths
 from fairm_stats.formula.parse import Source, columns_of
+from fairm_stats.formula.surv import Clock
 from fairm_stats.formula.variables import Variable
 from fairm_stats.frames.arrays import Exog
 from fairm_stats.frames.kinds import Kind
@@ -63,6 +67,7 @@ _BLOCKS = ("blocks", "indicator_blocks")
 def dump(encoder: Encoder) -> dict[str, Any]:
     """Describe an encoder in values that JSON can hold."""
     exog = encoder.exog
+    clock = encoder.clock
     return {
         "version": VERSION,
         "layout": {name: _dump_flat(value) for name, value in vars(encoder.layout).items()},
@@ -72,6 +77,7 @@ def dump(encoder: Encoder) -> dict[str, Any]:
         "offsets": [_dump_variable(variable) for variable in encoder.offsets],
         "coded": list(encoder.coded),
         "imputes": encoder.imputes,
+        "clock": clock and _dump_source(clock.source) | {"in_days": clock.in_days},
         "roles": dict(encoder.roles),
         "env_columns": _dump_flat(encoder.env_columns),
         "exog": exog and {name: _dump_flat(value) for name, value in vars(exog).items()},
@@ -86,6 +92,7 @@ def restore(saved: Mapping[str, Any]) -> Encoder:
             f"{VERSION}. Upgrade fairm-stats"
         )
     exog = saved["exog"]
+    clock = saved.get("clock")
     layout = {name: _flat(value) for name, value in saved["layout"].items()}
     layout.setdefault("family", "gaussian" if layout["classes"] is None else "binomial")
     encoder = Encoder(
@@ -97,6 +104,7 @@ def restore(saved: Mapping[str, Any]) -> Encoder:
         offsets=tuple(map(_variable, saved["offsets"] if saved["version"] > 1 else ())),
         coded=tuple(saved.get("coded", ())),
         imputes=saved.get("imputes", False),
+        clock=clock and Clock(_source(clock), clock["in_days"]),
         roles=dict(saved["roles"]) if saved["version"] > 1 else {},
         env_columns=_flat(saved["env_columns"]),
         exog=exog and Exog(**{name: _flat(value) for name, value in exog.items()}),
@@ -108,6 +116,7 @@ def restore(saved: Mapping[str, Any]) -> Encoder:
 def _check(encoder: Encoder) -> None:
     """Raise unless the parts of an encoder agree."""
     layout = encoder.layout
+    family = FAMILIES[layout.family]
     everything = [encoder.response, *encoder.variables, *encoder.offsets]
     names = [layout.response, layout.env_name, *layout.columns, *layout.term_names]
     names += [*(encoder.env_columns or ()), *columns_of(v.source for v in everything)]
@@ -124,7 +133,9 @@ def _check(encoder: Encoder) -> None:
         and encoder.response.width == 1,
         "terms": len(layout.terms) == len(layout.columns)
         and set(layout.terms) <= set(range(len(layout.term_names))),
-        "family": FAMILIES[layout.family].is_binary == (len(encoder.response.levels or ()) == 2),
+        "family": (family.is_binary or family.is_censored)
+        == (len(encoder.response.levels or ()) == 2),
+        "times": family.is_censored == (encoder.clock is not None),
         "levels": all(tuple(dict.fromkeys(each)) == each and None not in each for each in levels),
         "contrasts": all(np.isfinite(c).all() for v in everything for c in v.contrasts),
         "columns": all(v.name == v.source for v in encoder.variables if v.is_plain),
@@ -181,8 +192,12 @@ def _dump_source(source: Source) -> dict[str, Any]:
     return {"expression": expression}
 
 
+def _source(saved: Mapping[str, Any]) -> Source:
+    return saved["column"] if "column" in saved else _expression(saved["expression"])
+
+
 def _variable(saved: Mapping[str, Any]) -> Variable:
-    source = saved["column"] if "column" in saved else _expression(saved["expression"])
+    source = _source(saved)
     if "levels" not in saved:
         return Variable(saved["name"], source, saved["width"])
     contrasts = []

@@ -22,14 +22,14 @@ from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Fit
 from fairm_stats.numerics.ratio import ratio_or_zero
 
-_FEWEST_EVENTS = 5  # the usual least count for a normal approximation
+FEWEST_EVENTS = 5  # the usual least count for a normal approximation
 _FEWEST_ROWS = 1.5  # effective rows; nearer to one than to two, they show no spread
 _GEOMETRY_CELLS = 100_000  # that a saved file may hold
 
 COLLINEAR = "other columns determine it"
 FEW_ROWS = "it rests on one row or event"
 SINGLE_CLUSTERS = "it rests on single clusters, which show nothing of how clusters vary"
-FEW_EVENTS = f"there are under {_FEWEST_EVENTS} events, or non-events"
+FEW_EVENTS = f"there are under {FEWEST_EVENTS} events, or non-events"
 SEPARATED = "separation: it predicts some rows perfectly"
 BETWEEN = "carries the differences among environments"
 
@@ -105,7 +105,7 @@ def _corrections(
 
 def _notes(lasso: Lasso, separated: Mask, identified: Mask, spread: Spread) -> tuple[Mask, Floats]:
     """Mark the coefficients that have an estimate, and give each the first note that applies."""
-    few_events = lasso.family.has_events and lasso.evidence < _FEWEST_EVENTS
+    few_events = lasso.family.has_events and lasso.evidence < FEWEST_EVENTS
     lacking = {
         FEW_EVENTS: np.full(len(separated), few_events),
         SEPARATED: separated,

@@ -21,8 +21,8 @@ from fairm_stats.numerics.ratio import ratio_or_zero
 
 # The level of the test that environments differ at all, in level or in a slope. Without it,
 # intervals would be far wider where a few environments are alike.
-_MAY_DIFFER = 0.1
-_CLEARLY_DIFFERS = 0.05  # the level at which an estimate is said to differ; that changes no number
+MAY_DIFFER = 0.1
+CLEARLY_DIFFERS = 0.05  # the level at which an estimate is said to differ; that changes no number
 _NORMAL_FROM = 30  # effective rows or events; beyond them t is within 5% of the normal
 _MAX_LEVERAGE = 0.999  # a row that is fitted exactly would give 0 / 0
 _ROUNDING = 1e-9  # as a share of a variance
@@ -126,7 +126,7 @@ class Noise:
         p_level, *p_slopes = self.heterogeneity(np.column_stack([level, slopes]))
         p_slope = min(min(p_slopes) * len(p_slopes), 1) if p_slopes else 1
         product = p_level * p_slope
-        return bool(product == 0 or special.chdtrc(4, -2 * np.log(product)) < _MAY_DIFFER)
+        return bool(product == 0 or special.chdtrc(4, -2 * np.log(product)) < MAY_DIFFER)
 
     def spread(self, z: Floats, pooling: Floats | None) -> Spread:
         """Describe the estimates whose weights on the rows are the columns of `z`.
@@ -146,7 +146,7 @@ class Noise:
             robust=np.vstack([alike.robust, pooling @ z]),
             between=by_env * np.sqrt(share_between),
             df_between=self._by_env.df(z),
-            clearly_differs=is_larger & (self.heterogeneity(z) < _CLEARLY_DIFFERS),
+            clearly_differs=is_larger & (self.heterogeneity(z) < CLEARLY_DIFFERS),
         )
 
     def _if_alike(self, z: Floats) -> Spread:

@@ -73,6 +73,8 @@ class Family(ABC):
     has_events : bool
         The response is 0 unless an event occurs. So information lies in events and not in rows,
         and the likelihood can lack a maximum.
+    is_censored : bool
+        The response is a time to an event. A baseline hazard takes the place of the intercept.
     has_dispersion : bool
         The variance is V(mu) times an unknown factor.
     loss_per_deviance : float
@@ -90,12 +92,18 @@ class Family(ABC):
     is_binary = False
     is_multiplicative = False
     has_events = False
+    is_censored = False
     has_dispersion = True
     loss_per_deviance = 1.0
     loss_column: str | None = "deviance"
     loss_label = "deviance"
     link_label: str
     deviance_label = "deviance"
+
+    @property
+    def is_lifted(self) -> bool:
+        """Whether doubt about a gap raises the mean by a fixed factor. For a hazard that fades."""
+        return self.is_multiplicative and not self.is_censored
 
     @abstractmethod
     def link(self, mu: Any) -> Floats:
@@ -352,10 +360,21 @@ class Poisson(Family):
         return f"is negative in {(y < 0).sum():,} row(s), but family='poisson' is for counts"
 
 
+class Cox(Poisson):
+    """Proportional hazards: a count of 0 or 1 whose exposure is the cumulative baseline hazard."""
+
+    name = "cox"
+    in_statsmodels = ("PHReg", "log")
+    is_censored = True
+    has_dispersion = False
+    link_label = "log hazard"
+
+
 GAUSSIAN = Gaussian()
 BINOMIAL = Binomial()
 POISSON = Poisson()
-FAMILIES: dict[str, Family] = {family.name: family for family in (GAUSSIAN, BINOMIAL, POISSON)}
+COX = Cox()
+FAMILIES: dict[str, Family] = {each.name: each for each in (GAUSSIAN, BINOMIAL, POISSON, COX)}
 
 
 def _named(name: str) -> Family:

@@ -25,7 +25,7 @@ def proxies_of(problem: Problem, screened: Selection) -> Proxies:
         return Proxies(frozenset(), frozenset(), frozenset(), {}, None)
 
     in_play = _within_memory(problem, _in_play(problem, screened, failed))
-    data = Covariances.of(problem.moments, terms, in_play | named)
+    data = Covariances.of(problem.searched or problem.moments, terms, in_play | named)
     unnamed = data.evened().without(data.of_terms(_as_set(named)))
     suspects = _as_set(failed & in_play)
     best = find_proxies(unnamed, suspects) if suspects else frozenset()

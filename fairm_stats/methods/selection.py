@@ -19,11 +19,15 @@ MAX_SUSPECTS = 30  # terms; each environment must have rows enough to regress on
 
 @dataclass(frozen=True)
 class Problem:
-    """What every method is given: the Lasso, the moments to screen, and the terms."""
+    """What every method is given: the Lasso, the moments to screen, and the terms.
+
+    The search for proxies reads those moments too, unless it has its own in `searched`.
+    """
 
     lasso: Lasso
     moments: Moments
     terms: Terms
+    searched: Moments | None = None
 
     def pooled_fit(self) -> Fit:
         """Return the Lasso on every usable column."""

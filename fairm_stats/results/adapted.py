@@ -52,7 +52,7 @@ class _Start(NamedTuple):
 
 def adapted_record(record: Record, site: SiteRows) -> Record:
     """Update a fit on the unlabelled rows of one environment, on its labelled rows, or on both."""
-    rows = site.labelled
+    rows = site.labelled and record.as_counts(site.labelled)
     unlabeled = site.unlabeled
     _check_one_environment(record, rows, unlabeled)
     found = None if unlabeled is None else without_outcomes(record, unlabeled.sample)
@@ -71,12 +71,18 @@ def adapted_record(record: Record, site: SiteRows) -> Record:
     encoder = replace(record.encoder, layout=replace(record.layout, intercept=True))
     changes = _changes(record, site, start, own.change, covariance)
     changes.index = pd.Index(encoder.layout.parameters)
+    hazard = {}
+    if record.family.is_censored:  # the baseline takes the change of level
+        encoder = record.encoder
+        origin = record.baseline_hazard.origin - changes["change"].iloc[0]
+        hazard["baseline_hazard"] = replace(record.baseline_hazard, origin=origin)
 
     moments = record.moments_by_environment
     if record.holds("moments_of_unused_terms"):
         moments = joined(moments, record.moments_of_unused_terms)
     saved: dict[str, Any] = {
-        "changes": changes,
+        **hazard,
+        "changes": changes.loc[encoder.layout.parameters],
         "adaptation": own,
         "differences_among_environments": known,
         "moments_by_environment": moments,
@@ -91,11 +97,11 @@ def adapted_record(record: Record, site: SiteRows) -> Record:
         nobs=len(counted.index),
         n_missing=counted.n_missing,
         method="adapted",
-        params=changes["after"].rename(None),
+        params=saved["changes"]["after"].rename(None),
         training=None,
         saved=saved,
     )
-    saved["training_scores"] = None if rows is None else new.score(rows, record.layout.env_name)
+    saved["training_scores"] = site.labelled and new.score(site.labelled, record.layout.env_name)
     update = Update(record, rows, unlabeled, site.lacking, found, known, own, changes, doubts)
     saved["short_summary"] = adapted_summary(update, full=False)
     saved["full_summary"] = adapted_summary(update, full=True)

@@ -16,9 +16,11 @@ from fairm_stats.formula.encoder import Labelled
 from fairm_stats.frames.attributes import attribute_frame, columns_of_table
 from fairm_stats.frames.rows import check_aligned
 from fairm_stats.frames.table import Table, is_dask_frame
+from fairm_stats.lasso.families import BINOMIAL
 from fairm_stats.moments.sums import group_rows
 from fairm_stats.report import calibration_plot
 from fairm_stats.results.record import Record
+from fairm_stats.transfer.judge import Judge
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,9 +55,8 @@ def rows_of_fit(
         table = table_of(record, data)
         rows = record.rows(data, np.zeros(len(table)), "audit", **given)
         frame = _of_new_rows(record, table, groups).take(rows.positions)
-    eta = rows.sample.linear_predictor(*record.rule)
     notes = []
-    if data is None or _are_training_rows(record, rows, eta):
+    if data is None or _are_training_rows(record, rows):
         notes.append(
             "These are the TRAINING ROWS, on which a model looks better than it is. Pass other "
             "rows too."
@@ -66,6 +67,8 @@ def rows_of_fit(
         )
     if rows.n_missing:
         notes.append(f"{rows.n_missing:,} row(s) with missing values are left out.")
+    rows = record.as_counts(rows)
+    eta = rows.sample.linear_predictor(*record.rule)
     if change is not None:
         eta = eta + change(rows)
     outcomes = Outcomes.of(rows.sample, eta, record.family)
@@ -125,8 +128,9 @@ def _with_length(frame: pd.DataFrame, length: int) -> pd.DataFrame:
     return frame
 
 
-def _are_training_rows(record: Record, rows: Labelled, eta: Floats) -> bool:
+def _are_training_rows(record: Record, rows: Labelled) -> bool:
     """Go by their values where the fit holds its rows, and else by their number and their risk."""
+    eta = rows.sample.linear_predictor(*record.rule)
     if record.has_rows:
         own = record.design("audit").sample
         keys = [
@@ -140,21 +144,27 @@ def _are_training_rows(record: Record, rows: Labelled, eta: Floats) -> bool:
     scores = record.training_scores
     if scores is None or len(eta) != record.nobs:
         return False
+    if record.family.is_censored:
+        return bool(scores["events"].sum() == rows.sample.y.sum())
     squares = np.sum((rows.sample.y - record.family.mean(eta)) ** 2)
     return bool(np.isclose(squares, scores["n"] @ scores["risk"], rtol=1e-9, atol=0))
 
 
 def plot_by_environment(
-    rows: Labelled, outcomes: Outcomes, response: str, ax: Axes | None
+    rows: Labelled, predicted: Floats, judge: Judge, response: str, ax: Axes | None
 ) -> Figure:
     """Plot each environment's calibration curve, those that are furthest off first."""
+    sample, eta = judge.uncensored(rows.sample, predicted)
+    outcomes = Outcomes.of(sample, eta, BINOMIAL if judge.family.is_censored else judge.family)
+    sizes = np.bincount(rows.sample.env)
     panels = [
         calibration_plot.Panel(
-            smooth_curve(outcomes.take(np.arange(len(outcomes.y))[at])),
+            smooth_curve(outcomes.take(np.arange(len(eta))[at])),
             [rows.env_labels[e]],
-            f"n = {len(outcomes.y[at]):,}",
+            f"n = {sizes[e]:,}",
         )
-        for e, at in group_rows(rows.sample.env)
+        for e, at in group_rows(sample.env)
     ]
     panels.sort(key=lambda panel: -panel.curve.excess)
+    response = "risk by the horizon" if judge.family.is_censored else response
     return calibration_plot.calibration(panels, len(panels), response, outcomes.has_rates, ax)

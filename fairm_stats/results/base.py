@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats._typing import Floats
-from fairm_stats.calibration.outcomes import Outcomes
 from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.encoder import Encoder
-from fairm_stats.frames.table import is_dask_frame
+from fairm_stats.formula.surv import Clock
+from fairm_stats.frames.table import as_frame, is_dask_frame
 from fairm_stats.report import plots
 from fairm_stats.report.layout import Summary
 from fairm_stats.results import storage
@@ -29,6 +29,8 @@ from fairm_stats.results.shift_table import shift_table
 from fairm_stats.results.summary import summarise
 from fairm_stats.results.tables import why_no_slope
 from fairm_stats.sources import lazy
+from fairm_stats.survival.report import plot_survival
+from fairm_stats.survival.times import read_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,6 +74,8 @@ class Predictor:
     ) -> Any:
         """Predict the response, the probability of the event, or the expected count.
 
+        A Cox model gives the hazard relative to a row whose design columns are all 0.
+
         Parameters
         ----------
         exog : DataFrame, dict of arrays or Dask DataFrame, optional
@@ -95,7 +99,60 @@ class Predictor:
         if is_dask_frame(exog):
             return lazy.predict(reader, exog, rule, offset=offset, exposure=exposure)
         X, shift, index = self._new_rows(exog, "predict() without data", offset, exposure, reader)
-        return pd.Series(rule(X, shift), index)
+        predicted = pd.Series(rule(X, shift), index)
+        extremes = record.family.mean(np.array([-np.inf, np.inf]))
+        if record.family.is_censored and which == "mean" and predicted.isin(extremes).any():
+            warn(
+                "The hazard relative to a row of zeros is too large or small for a float. Use "
+                "which='linear' or predict_risk(), or center() a column such as a year.",
+                DataWarning,
+            )
+        return predicted
+
+    def predict_risk(self, exog: Any = None, times: Any = None) -> pd.DataFrame:
+        """Predict a Cox model's probability of the event by each of some times.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            As in `predict`, but in memory.
+        times : float or list
+            In the unit of the response. If that held durations: durations, or days.
+
+        Returns
+        -------
+        DataFrame
+            With the index of `exog`, and a column for each time.
+
+        Warns
+        -----
+        DataWarning
+            If a time lies beyond the last follow-up in training. Its risk is NaN.
+        """
+        eta, clock = self._log_hazards(exog, "predict_risk")
+        hazard = self._record.baseline_hazard
+        values, labels = read_times(times, clock, hazard, "times")
+        return pd.DataFrame(hazard.risk(eta.to_numpy(), values), eta.index, labels)
+
+    def plot_survival(self, exog: Any = None, *, ax: Axes | None = None) -> Figure:
+        """Plot a Cox model's survival curve for each row; beyond ten, at percentiles of risk.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            As in `predict`, but in memory.
+        ax : Axes, optional
+            Where to draw; by default a new figure.
+        """
+        eta, clock = self._log_hazards(exog, "plot_survival")
+        unit = f"{clock.name}, in days" if clock.in_days else clock.name
+        return plot_survival(self._record.baseline_hazard, eta, unit, ax)
+
+    def _log_hazards(self, exog: Any, purpose: str) -> tuple[pd.Series, Clock]:
+        clock = self._record.encoder.clock
+        if clock is None:
+            raise ValueError(f"{purpose} is for a Cox model, of 'Surv(time, event) ~ .'.")
+        return self.predict(exog if exog is None else as_frame(exog), which="linear"), clock
 
     def _new_rows(
         self, exog: Any, purpose: str, offset: Any, exposure: Any, reader: Encoder
@@ -135,6 +192,8 @@ class Predictor:
         FAIRMWarning
             If the intervals rest on fewer than five environments.
         """
+        if self._record.family.is_censored:
+            raise ValueError("get_prediction is not offered for a Cox model. Use predict_risk().")
         reader = self._record.reader(self._record.differences_among_environments.columns)
         rows = self._new_rows(exog, "get_prediction() without data", offset, exposure, reader)
         return PredictionResults(self._record, *rows)
@@ -174,6 +233,7 @@ class Predictor:
         offset: Any = None,
         exposure: Any = None,
         cluster: Any = None,
+        horizon: Any = None,
     ) -> pd.DataFrame:
         """Score the predictions in each environment.
 
@@ -188,6 +248,8 @@ class Predictor:
         weights, offset, exposure, cluster : str or array, optional
             By default, the columns that training read. Rows count equally and as independent if
             `data` lacks those of the weights and the clusters.
+        horizon : float, optional
+            For a Cox model, a time at which to score its risks too.
 
         Returns
         -------
@@ -197,6 +259,9 @@ class Predictor:
             residual in up to ten bins of the prediction, less noise; ``calibration_intercept`` and
             ``calibration_slope``, ideally 0 and 1; and ``rsquared``. A binary response has
             ``log_loss``, ``error_rate`` and ``auc`` in place of the last. Counts add ``deviance``.
+            A Cox model has ``n``, ``events``, ``concordance``, ``calibration_slope`` and
+            ``observed_over_expected``; at a horizon also ``brier``, ``predicted_risk`` and Kaplan
+            and Meier's ``observed_risk``.
 
         Warns
         -----
@@ -204,21 +269,21 @@ class Predictor:
             If an environment has too few rows or events for a calibration slope, which is then NaN.
         """
         given = {"weights": weights, "offset": offset, "exposure": exposure, "cluster": cluster}
-        table = self._scores(data, env, **given)
+        table = self._scores(data, env, horizon, **given)
         if self.selected and "calibration_slope" in table:  # format 1 lacks it
             for note in why_no_slope(table, self._record.family):
                 warn(note, DataWarning)
         return table
 
-    def _scores(self, data: Any, env: Any, **given: Any) -> pd.DataFrame:
-        if data is None and all(value is None for value in (env, *given.values())):
-            return self._record.own_scores()
+    def _scores(self, data: Any, env: Any, horizon: Any = None, **given: Any) -> pd.DataFrame:
         record = self._record
+        if data is None and all(value is None for value in (env, horizon, *given.values())):
+            return record.own_scores()
         name = record.group_name(env)
-        if is_dask_frame(data):
+        if is_dask_frame(data) and horizon is None and not record.family.is_censored:
             rows = lazy.evaluate(record.reader(), record.rule, data, env, **given)
             return pd.DataFrame(rows.values(), pd.Index(list(rows), name=name))
-        return record.score(record.rows(data, env, "evaluate", **given), name)
+        return record.score(record.rows(data, env, "evaluate", **given), name, horizon)
 
     def audit(
         self,
@@ -312,10 +377,14 @@ class Predictor:
         ax : Axes, optional
             Where to draw; by default a new figure.
         """
+        if self._record.family.is_censored:
+            raise ValueError(
+                "A Cox model has no squared error to plot. Use validate().plot_forest()."
+            )
         return plots.environments(self._scores(data, env), data is None, ax)
 
     def plot_calibration(
-        self, data: Any = None, *, env: Any = None, ax: Axes | None = None
+        self, data: Any = None, *, env: Any = None, horizon: Any = None, ax: Axes | None = None
     ) -> Figure:
         """Plot the mean response against the prediction, as a smooth curve with a 95% band.
 
@@ -326,14 +395,16 @@ class Predictor:
         ----------
         data, env
             As in `evaluate`.
+        horizon : float, optional
+            For a Cox model, the time by which risks are compared; rows are weighted for censoring.
         ax : Axes, optional
             Draw the worst four together in these axes.
         """
         record = self._record
         rows = record.rows(data, env, "plot_calibration")
-        eta = rows.sample.linear_predictor(*record.rule)
-        outcomes = Outcomes.of(rows.sample, eta, record.family)
-        return plot_by_environment(rows, outcomes, record.layout.response, ax)
+        judge = record.judge(horizon)
+        predicted = judge.predicted(rows.sample, rows.sample.linear_predictor(*record.rule))
+        return plot_by_environment(rows, predicted, judge, record.layout.response, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, without its training rows, to a file that `load` opens.

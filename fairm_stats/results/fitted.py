@@ -19,6 +19,8 @@ from fairm_stats.results.site_rows import read_site
 from fairm_stats.results.tables import coefficients
 from fairm_stats.results.unlabeled import check_unlabeled
 from fairm_stats.results.validation import ValidationResults, validate
+from fairm_stats.survival.hazard import risk_sets
+from fairm_stats.survival.partial_likelihood import Likelihood
 from fairm_stats.wording import listing
 
 if TYPE_CHECKING:
@@ -70,8 +72,19 @@ class Results(Predictor):
 
     @property
     def resid(self) -> pd.Series:
-        """The response less `fittedvalues`."""
-        return self._record.design("resid").sample.y - self.predict()
+        """The response less `fittedvalues`; for a Cox model, the martingale residuals."""
+        design = self._record.design("resid")
+        if design.sample.time is None:
+            return design.sample.y - self.predict()
+        here = Likelihood(risk_sets(design.sample), self.predict(which="linear").to_numpy())
+        return pd.Series(design.sample.y - here.expected, design.index.copy())
+
+    @property
+    def proportional_hazards(self) -> pd.DataFrame:
+        """A Cox model's test of that for each term in use; empty for any other model."""
+        if not self._record.family.is_censored:
+            return pd.DataFrame(columns=["statistic", "df", "p_value"])
+        return self._record.proportional_hazards.copy()
 
     @property
     def rsquared(self) -> float:
@@ -191,7 +204,12 @@ class Results(Predictor):
         return plots.coefficients(table, alpha, self._record.family, ax)
 
     def validate(
-        self, *, unlabeled: bool = False, max_fits: int = 30, progress: bool = False
+        self,
+        *,
+        horizon: Any = None,
+        unlabeled: bool = False,
+        max_fits: int = 30,
+        progress: bool = False,
     ) -> ValidationResults:
         """Leave out each environment, repeat the whole fit, and score it on the one left out.
 
@@ -199,6 +217,8 @@ class Results(Predictor):
 
         Parameters
         ----------
+        horizon : float, optional
+            For a Cox model, a time at which to score its risks too.
         unlabeled : bool, default False
             Adapt each refit to the predictors of the environment left out, as
             ``adapt(unlabeled=...)`` does, and compare it with the same refit unadapted.
@@ -212,7 +232,7 @@ class Results(Predictor):
         ValidationResults
             The scores, their summary and the held-out predictions.
         """
-        return validate(self._record, unlabeled, max_fits, progress)
+        return validate(self._record, horizon, unlabeled, max_fits, progress)
 
     def adapt(
         self,

@@ -24,6 +24,7 @@ from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.report.layout import Summary
 from fairm_stats.results.record import FAIRM_METHODS, Record
 from fairm_stats.results.repair_record import RepairRecord
+from fairm_stats.survival.hazard import Hazard
 from fairm_stats.transfer import prior
 from fairm_stats.transfer.adaptation import Adaptation
 from fairm_stats.transfer.baseline import Baseline
@@ -48,6 +49,8 @@ _TYPES: dict[str, Any] = {
     "geometry": Geometry,
     "baseline": Baseline | None,
     "fill": Fill | None,
+    "baseline_hazard": Hazard,
+    "proportional_hazards": pd.DataFrame,
     "gaps": Gaps | None,
 }
 # The arrays of each class, by shape. One letter is one length; p counts the design columns, and K
@@ -82,6 +85,7 @@ _SHAPES: dict[type, dict[str, str]] = {
         "kk": "covariance",
         "kf": "slopes",
     },
+    Hazard: {"T": "times cumulative"},
     Gaps: {"e": "rows"},
     Repair: {"Ga": "definitions", "G": "levels slopes", "N": "curve"},
 }
@@ -90,7 +94,7 @@ _PLACES = {"columns", "proxies", "rest", "sources", "followers", "first", "secon
 # The columns that each table has in every format, and that the package reads.
 _COLUMNS = {
     "tuning": "value how",
-    "training_scores": "n risk bias",
+    "training_scores": "n",
     "screening": "term status test statistic threshold p_value effect_size reason",
     "candidates": "origin size alpha risk chosen columns",
     "inference": "estimate error",
@@ -149,6 +153,8 @@ def _checked(name: str, value: Any, layout: Layout) -> Any:
     if name in ("inference", "screening", "changes"):
         labels = layout.columns if name == "screening" else layout.parameters
         return _by_labels(value, list(labels), name)
+    if name == "baseline_hazard":
+        _require((np.diff([value.times, value.cumulative]) >= 0).all() and value.is_grid, name)
     if name == "measures_of_fit":
         _require(all(isinstance(value[key], Real) for key in ("rsquared", "llf", "deviance")), name)
     if type(value) in _SHAPES:

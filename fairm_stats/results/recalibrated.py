@@ -88,7 +88,7 @@ class RecalibratedResults:
         record = self._record
         rows = record.rows(_given(data), env, "evaluate", **roles)
         eta = rows.sample.linear_predictor(*record.rule) + self._change_of_rows(data, rows)
-        return tables.scores(rows, eta, record.family, record.group_name(env))
+        return tables.scores(rows, eta, record.judge(), record.group_name(env))
 
     def audit(self, data: Any, groups: Any = None, *, rng: Any = 0, **roles: Any) -> AuditResults:
         """Test the calibration of the repaired predictions.

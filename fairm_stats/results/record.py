@@ -20,7 +20,6 @@ from fairm_stats.frames.gaps import Gaps
 from fairm_stats.frames.table import is_dask_frame
 from fairm_stats.gaps.fill import Fill
 from fairm_stats.gaps.sources import learn_fill
-from fairm_stats.inference.debiasing import debias
 from fairm_stats.inference.freedom import Freedom
 from fairm_stats.lasso.families import FAMILIES, GAUSSIAN, Family
 from fairm_stats.lasso.path import Fit
@@ -32,9 +31,16 @@ from fairm_stats.moments.sample import Sample
 from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.results import tables
 from fairm_stats.results.proxies import proxy_table
-from fairm_stats.sources.source import Scores
+from fairm_stats.sources.source import Scores, Source
+from fairm_stats.survival.hazard import Hazard, risk_sets
+from fairm_stats.survival.inference import sets_of
+from fairm_stats.survival.judge import CoxJudge
+from fairm_stats.survival.proportional import proportional_hazards
+from fairm_stats.survival.report import ALL_TERMS
+from fairm_stats.survival.times import read_times
 from fairm_stats.transfer.baseline import Baseline, baseline
 from fairm_stats.transfer.heterogeneity import Heterogeneity
+from fairm_stats.transfer.judge import Judge
 from fairm_stats.transfer.shift import Benchmarks, benchmarks
 from fairm_stats.transfer.variance_components import estimate_heterogeneity
 
@@ -51,6 +57,7 @@ class Training:
     """
 
     design: Design | Partitioned
+    source: Source
     problem: Problem
     fit: Fit
     allowed: Ints
@@ -173,9 +180,29 @@ class Record:
         design = self.design(f"{purpose} without data")
         return Labelled(design.sample, self.layout.env_labels, design.index, 0)
 
-    def score(self, rows: Labelled, name: str) -> pd.DataFrame:
+    def judge(self, horizon: Any = None) -> Judge:
+        """Return what scores this model's predictions; a Cox model's also at a `horizon`."""
+        if self.encoder.clock is None:
+            if horizon is not None:
+                raise ValueError("horizon applies to a Cox model only, of 'Surv(time, event) ~ .'.")
+            return Judge(self.family)
+        if np.ndim(horizon):
+            raise ValueError("horizon must be one time.")
+        if horizon is not None:
+            (horizon,), _ = read_times(horizon, self.encoder.clock, self.baseline_hazard, "horizon")
+        return CoxJudge(self.family, self.baseline_hazard, horizon=horizon)
+
+    def score(self, rows: Labelled, name: str, horizon: Any = None) -> pd.DataFrame:
         """Score the predictions in each group of `rows`, under an index called `name`."""
-        return tables.scores(rows, rows.sample.linear_predictor(*self.rule), self.family, name)
+        judge = self.judge(horizon)
+        predicted = judge.predicted(rows.sample, rows.sample.linear_predictor(*self.rule))
+        return tables.scores(rows, predicted, judge, name)
+
+    def as_counts(self, rows: Labelled) -> Labelled:
+        """Give censored rows their cumulative baseline hazard for an exposure; leave any others."""
+        if rows.sample.time is None:
+            return rows
+        return replace(rows, sample=self.baseline_hazard.as_counts(rows.sample))
 
     def group_name(self, env: Any) -> str:
         """Name the groups that an argument `env` gives."""
@@ -219,12 +246,33 @@ class Record:
         allowed = np.isin(np.arange(p), training.allowed)
         terms = np.array(self.layout.terms)
         fill = learn_fill(X, moments.mass, terms, allowed, training.fit.heaviest)
-        return replace(fill, log_slopes=self.rule[1]) if self.family.is_multiplicative else fill
+        return replace(fill, log_slopes=self.rule[1]) if self.family.is_lifted else fill
+
+    @_derived
+    def baseline_hazard(self, training: Any) -> Hazard:
+        """Breslow's, for a Cox model."""
+        sample = training.design.sample
+        return Hazard.of(risk_sets(sample), sample.linear_predictor(*self.rule))
+
+    @_derived
+    def proportional_hazards(self, training: Training) -> pd.DataFrame:
+        """A Cox model's test for each term in use, and for all."""
+        moments = training.problem.lasso.moments
+        terms = training.problem.terms
+        columns = terms.to_fit(terms.holding(training.fit.support))
+        names = [self.layout.term_names[term] for term in np.unique(terms.of[columns])]
+        X, start = moments.rows(columns), training.fit.coef[columns]
+        rows = []
+        if names:
+            sets = sets_of(moments)
+            rows = proportional_hazards(sets, X, start, terms.of[columns], moments.cluster)
+        index = pd.Index([*names, ALL_TERMS] if names else [], name="term")
+        return pd.DataFrame(rows, index, ["statistic", "df", "p_value"])
 
     @_derived
     def measures_of_fit(self, training: Training) -> dict[str, float]:
         """``rsquared``, ``llf`` and ``deviance``."""
-        return training.scores.deviances().measures(self.family)
+        return training.scores.measures(self.family)
 
     @_derived
     def screening(self, training: Any) -> pd.DataFrame:
@@ -313,13 +361,15 @@ class Record:
     def _debias(
         self, training: Training, targets: Ints, joint: bool
     ) -> tuple[pd.DataFrame, Any, Any]:
-        found = debias(training.problem.lasso, training.fit, training.allowed, targets, joint)
+        lasso = training.problem.lasso
+        found = training.source.debias(lasso, training.fit, training.allowed, targets, joint)
         return tables.inference(self.layout, targets, found)
 
     @_derived
     def differences_among_environments(self, training: Training) -> Heterogeneity:
         """What adapting and the intervals for a new environment need."""
-        return estimate_heterogeneity(training.problem.lasso, training.problem.terms, training.fit)
+        lasso = training.source.around(training.problem.lasso, training.fit)
+        return estimate_heterogeneity(lasso, training.problem.terms, training.fit)
 
     @_derived
     def moments_by_environment(self, training: Training) -> Benchmarks:

@@ -59,6 +59,11 @@ def learn_repair(rows: AuditedRows) -> RepairRecord:
     """Fit the repair, and say what it moves."""
     outcomes = rows.outcomes
     family = outcomes.family
+    if family.is_censored:
+        raise ValueError(
+            "recalibrate is not offered for a Cox model. Use adapt() in each group, or refit with "
+            "the attributes as predictors."
+        )
     attributes = Attributes.of(rows.groups)
     codes = attributes.codes(rows.groups)
     found, _ = subgroups.find(codes)

@@ -14,6 +14,7 @@ from fairm_stats.inference.cr2 import Geometry
 from fairm_stats.inference.freedom import Freedom
 from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.results.repair_record import RepairRecord
+from fairm_stats.survival.hazard import Hazard
 from fairm_stats.transfer.adaptation import Adaptation
 from fairm_stats.transfer.baseline import Baseline
 from fairm_stats.transfer.heterogeneity import Heterogeneity
@@ -159,5 +160,9 @@ CLASSES = {
         },
     ),
     "attributes": SavedClass(Attributes, {"names": "names", "values": "values"}),
+    "hazard": SavedClass(
+        Hazard,
+        {"times": "times", "cumulative": "cumulative", "origin": "origin", "is_grid": "is_grid"},
+    ),
     "gaps": SavedClass(Gaps, {"shares": "shares", "rows": "rows"}),
 }

@@ -38,6 +38,7 @@ _SCREEN = ("screening", "candidates", "rates", "diversity", "inference")
 _TRANSFER = ("differences_among_environments", "moments_by_environment")
 _INFERENCE = ("inference", "covariance_matrix", "degrees_of_freedom")
 _PROXIES = ("proxies", "proxy_model", "baseline")
+_OF_A_COX_MODEL = ("baseline_hazard", "proportional_hazards")
 _ADDED_IN_FORMAT: dict[int, dict[str, tuple[str, ...]]] = {
     1: {"fairm": _SCREEN},
     2: {
@@ -57,11 +58,13 @@ def _kind(record: Record) -> str:
     return "fairm" if record.is_fairm else "adapted" if record.method == "adapted" else "rival"
 
 
-def _names(kind: str, method: str, version: int = _VERSION) -> list[str]:
+def _names(kind: str, method: str, censored: bool, version: int = _VERSION) -> list[str]:
     """List what a file of some format holds, besides the record's fields and the summaries."""
     names = ["training_scores"]
     for number in range(1, version + 1):
         names += _ADDED_IN_FORMAT[number].get(kind, ())
+    if censored:
+        names += _OF_A_COX_MODEL[:1] if kind == "adapted" else _OF_A_COX_MODEL
     if method == "maximin":
         return [name for name in names if name not in _INFERENCE]
     return names
@@ -69,10 +72,13 @@ def _names(kind: str, method: str, version: int = _VERSION) -> list[str]:
 
 def without_rows(record: Record) -> Record:
     """Derive all that outlives the training rows, and drop them."""
-    if record.training is None:
-        return record
-    saved = {name: getattr(record, name) for name in _names(_kind(record), record.method)}
-    saved |= {name: summarise(record, full) for name, full in _SUMMARIES.items()}
+    saved = dict(record.saved)
+    if record.training is not None:
+        names = _names(_kind(record), record.method, record.family.is_censored)
+        saved = {name: getattr(record, name) for name in names}
+        saved |= {name: summarise(record, full) for name, full in _SUMMARIES.items()}
+    if "baseline_hazard" in saved:
+        saved["baseline_hazard"] = saved["baseline_hazard"].on_a_grid()
     return replace(record, training=None, saved=saved)
 
 
@@ -150,14 +156,15 @@ def _record(document: dict[str, Any]) -> Record:
     results = {name: _decode(value) for name, value in document["results"].items()}
     kind = document["kind"]
     version = document.get("migrated_from", document["version"])
-    names = _names(kind, results["method"], version)
+    encoder = state.restore(document["model"]["encoder"])
+    names = _names(kind, results["method"], encoder.clock is not None, version)
     if version == 1 and kind == "fairm":
         results["stability"] = _stability_in_format_1(results)
         names.append("stability")
     if version == 3 and kind == "fairm" and "baseline" not in results:  # for `adapt(unlabeled=)`
         names.remove("baseline")
     return Record(
-        encoder=state.restore(document["model"]["encoder"]),
+        encoder=encoder,
         n_missing=document["model"]["n_missing"],
         saved={name: results[name] for name in (*names, *_SUMMARIES)},
         old_format=version if version < _VERSION else None,

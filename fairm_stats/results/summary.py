@@ -12,6 +12,8 @@ from fairm_stats.results.gaps_line import describe_gaps
 from fairm_stats.results.headline import headline
 from fairm_stats.results.record import Record
 from fairm_stats.results.tables import coefficients
+from fairm_stats.survival.hazard import risk_sets
+from fairm_stats.survival.report import cautions, proportionality
 from fairm_stats.wording import counted, fixed, name_list, number, p_value
 
 _SCREENED_ROWS = 5
@@ -61,10 +63,17 @@ def _of_rival(res: Record, full: bool) -> Summary:
         )
     else:
         coefficients = _coefficients(res, full, title)
+    tables = [_header(res, []), coefficients, _tuning(res.tuning, full)]
+    if not res.family.is_censored:
+        tables.append(_environments(res, full))
+    return Summary(f"{_RIVALS[res.method]} results", tables)
+
+
+def _environments(res: Record, full: bool) -> SummaryTable:
     scores = res.training_scores.dropna(axis=1, how="all").sort_values("risk", ascending=False)
     scores = scores.drop(columns=["calibration_intercept", "calibration_slope"], errors="ignore")
     worst = scores if full else scores.head(_ENVIRONMENT_ROWS)
-    environments = SummaryTable(
+    return SummaryTable(
         "Training environments, worst first",
         [res.layout.env_name, *scores.columns],
         [[str(label), *map(number, row)] for label, *row in worst.itertuples()],
@@ -74,15 +83,16 @@ def _of_rival(res: Record, full: bool) -> Summary:
             "Risk is the mean squared error on the training rows, and bias the mean residual.",
         ],
     )
-    tables = [_header(res, []), coefficients, _tuning(res.tuning, full), environments]
-    return Summary(f"{_RIVALS[res.method]} results", tables)
 
 
 def _header(res: Record, facts: list[tuple[str, str]]) -> SummaryTable:
     layout = res.layout
     sizes = res.training_scores["n"]
-    risks = res.training_scores["risk"]
-    family = layout.family if layout.classes is None else f"binomial, event = {layout.classes[1]}"
+    label, score = ("concordance",) * 2 if res.family.is_censored else ("MSE", "risk")
+    risks = res.training_scores[score]
+    family = layout.family
+    if res.family.is_binary and layout.classes is not None:
+        family += f", event = {layout.classes[1]}"
     span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if sizes.max() > sizes.min() else "")
     missing = f" ({res.n_missing:,} dropped as missing)" if res.n_missing else ""
     cells = [
@@ -93,7 +103,7 @@ def _header(res: Record, facts: list[tuple[str, str]]) -> SummaryTable:
         ("Method:", res.method),
         ("Rows in each:", span),
         ("Columns / in use:", f"{len(layout.columns):,} / {len(res.selected):,}"),
-        ("Training MSE in each:", f"{number(risks.min(), 3)} to {number(risks.max(), 3)}"),
+        (f"Training {label} in each:", f"{number(risks.min(), 3)} to {number(risks.max(), 3)}"),
         *facts,
     ]
     roles = {role: name or "an array" for role, name in res.encoder.roles.items()}
@@ -105,6 +115,13 @@ def _header(res: Record, facts: list[tuple[str, str]]) -> SummaryTable:
         cells.append(("", ""))
     notes = [f"WARNING: {note}" for note in (res.training.notes if res.training else ())]
     notes += describe_gaps(res)
+    if res.family.is_censored:
+        events = res.training_scores["events"]
+        each = [f"{label}: {count:,}" for label, count in events.items()]
+        notes.append(f"Events: {events.sum():,}; by {layout.env_name}, {name_list(each, 150)}.")
+        in_vain = res.is_fairm and not res.proxy_sets.found
+        sets = risk_sets(res.design("summary").sample)
+        notes += [f"NOTE: {note}" for note in cautions(res.training_scores, sets, in_vain)]
     if res.is_fairm and not res.invariant_set:
         notes.append("NOTE: no column passed the screen, so the fit uses none.")
     if not res.converged:
@@ -203,7 +220,12 @@ def _coefficients(res: Record, full: bool, title: str) -> SummaryTable:
             notes.append(f"No interval for {which}: {note}.")
     z = "t" if np.isfinite(shown["df"]).any() else "z"
     header = ["column", "coef", "debiased", "std err", z, f"P>|{z}|", "[0.025", "0.975]"]
-    return SummaryTable(title, header, rows, "lrrrrrrr", notes)
+    if res.family.is_censored:
+        header.insert(6, "hazard ratio")
+        ratios = np.exp(shown[["debiased", "ci_lower", "ci_upper"]]).to_numpy()
+        rows = [[*row[:6], *map(number, own)] for row, own in zip(rows, ratios, strict=True)]
+        notes += proportionality(res.proportional_hazards)
+    return SummaryTable(title, header, rows, "l" + "r" * (len(header) - 1), notes)
 
 
 def _tuning(tuning: pd.DataFrame, full: bool) -> SummaryTable:

@@ -17,6 +17,7 @@ from fairm_stats.methods.tradeoff import Balance
 from fairm_stats.scoring import scores as scoring
 from fairm_stats.screen.findings import Finding
 from fairm_stats.screen.terms import Terms
+from fairm_stats.transfer.judge import Judge
 from fairm_stats.wording import listing
 
 _QUANTITIES = {
@@ -103,15 +104,10 @@ def candidates(
 
 
 def scores(
-    rows: Labelled, eta: Floats, family: Family, name: str, errors: bool = False
+    rows: Labelled, predicted: Floats, judge: Judge, name: str, errors: bool = False
 ) -> pd.DataFrame:
     """Return a row per environment; with `errors`, each score is followed by its ``_se``."""
-    table = []
-    for group in scoring.groups(rows.sample, eta):
-        row: dict[str, float] = {"n": len(group.y)}
-        for score, (value, error) in scoring.scores(group, family).items():
-            row |= {score: value, f"{score}_se": error} if errors else {score: value}
-        table.append(row)
+    table = judge.rows(rows.sample, predicted, errors)
     return pd.DataFrame(table, pd.Index(rows.env_labels, name=name))
 
 

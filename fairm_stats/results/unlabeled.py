@@ -17,6 +17,8 @@ def check_unlabeled(record: Record) -> None:
             f"unlabeled needs the proxies that fairm() finds, and {record.method} has none. Fit "
             "with fairm(), where shift=1 gives the pooled Lasso, or adapt on labelled rows."
         )
+    if record.family.is_censored:
+        raise ValueError("unlabeled is not offered for a Cox model. Adapt on rows with outcomes.")
     if record.family.is_multiplicative:
         raise ValueError(
             "unlabeled is not offered for counts (family='poisson'): a proxy's extreme values "

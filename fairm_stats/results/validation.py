@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,13 +17,13 @@ from fairm_stats.report.layout import Summary, SummaryTable
 from fairm_stats.results import tables
 from fairm_stats.results.new_data import FEW_ENVIRONMENTS
 from fairm_stats.results.record import Record
-from fairm_stats.results.refits import refits
+from fairm_stats.results.refits import HeldOut, refits
 from fairm_stats.results.site_rows import completed_site
 from fairm_stats.results.summary import more
 from fairm_stats.results.unlabeled import check_unlabeled, without_outcomes
-from fairm_stats.scoring.scores import groups
 from fairm_stats.transfer import meta
-from fairm_stats.transfer.overall import DIFFERENCES, overall
+from fairm_stats.transfer.judge import Judge
+from fairm_stats.transfer.overall import DIFFERENCES
 from fairm_stats.wording import counted, listing, number
 
 if TYPE_CHECKING:
@@ -35,25 +35,42 @@ _LABELS = {
     "risk": "mean squared error",
     "log_loss": "log-loss",
     "deviance": "mean deviance",
+    "concordance": "concordance",
     "calibration_intercept": "calibration intercept",
     "calibration_slope": "calibration slope",
     "auc": "AUC",
     "rsquared": "R-squared",
+    "observed_over_expected": "observed over expected events",
+    "brier": "Brier score at the horizon",
+    "pooled_concordance": "pooled Lasso's concordance",
+    "concordance_difference": "this fit's less the pooled Lasso's",
     "pooled_risk": "pooled Lasso's mean squared error",
     "risk_difference": "this fit's less the pooled Lasso's",
     "unadapted_risk": "unadapted fit's mean squared error",
     "adapting_difference": "this fit's less the unadapted one's",
 }
-_IDEALS = {"calibration_intercept": 0, "calibration_slope": 1, "bias": 0}
-_IDEALS |= dict.fromkeys(DIFFERENCES, 0)
-# For each fit that the predictions are compared with, the names of its risk and of the difference.
-_COMPARED = {
-    "pooled": ("pooled_risk", "risk_difference"),
-    "unadapted": ("unadapted_risk", "adapting_difference"),
+_IDEALS = {"calibration_intercept": 0, "calibration_slope": 1, "observed_over_expected": 1}
+_IDEALS |= dict.fromkeys([*DIFFERENCES, "concordance_difference"], 0)
+# The columns of the table of environments, with their headings.
+_HEADINGS = {
+    "risk": "MSE",
+    "concordance": "concordance",
+    "calibration_intercept": "cal. intercept",
+    "calibration_slope": "cal. slope",
+    "auc": "AUC",
+    "rsquared": "R-squared",
+    "observed_over_expected": "O / E",
+    "predicted_risk": "risk",
+    "observed_risk": "Kaplan-Meier",
+    "pooled_risk": "pooled MSE",
+    "unadapted_risk": "unadapted MSE",
 }
+_WITH_ERRORS = list(_HEADINGS)[:6]
 
 
-def validate(record: Record, unlabeled: bool, max_fits: int, progress: bool) -> ValidationResults:
+def validate(
+    record: Record, horizon: Any, unlabeled: bool, max_fits: int, progress: bool
+) -> ValidationResults:
     """Repeat a fit, and the pooled Lasso, without each environment."""
     if not isinstance(max_fits, Integral) or max_fits < 2:
         raise ValueError(f"max_fits must be a whole number from 2 up, not {max_fits!r}.")
@@ -63,25 +80,20 @@ def validate(record: Record, unlabeled: bool, max_fits: int, progress: bool) -> 
         check_unlabeled(record)
     design = record.design("validate")
     assert record.training is not None
+    judge = record.judge(horizon)
     count = min(len(design.sizes), int(max_fits))
     kinds = Counter[str]()
     methods = list(dict.fromkeys([record.method, "erm"]))
-    etas = {method: np.empty(len(design.index)) for method in methods}
-    adapted = np.empty(len(design.index))
+    held = HeldOut(len(design.index), judge.horizon)
     for out, held_out, fits in refits(design, record.training.refit, methods, count, progress):
-        for method, fit in fits.items():
-            etas[method][out] = fit.completed(held_out).linear_predictor(*fit.rule)
+        fit = fits[record.method]
+        held.add("pooled", out, fits["erm"], held_out)
+        held.add("unadapted" if unlabeled else "own", out, fit, held_out)
         if unlabeled:
-            adapted[out] = _adapted_in_each(fits[record.method], held_out)
-        if fits[record.method].is_fairm:
-            kinds[fits[record.method].stability] += 1
-    rows = record.rows(None, None, "validate")
-    eta = etas[record.method]
-    others = {"pooled": etas["erm"]}
-    if unlabeled:
-        others["unadapted"] = eta
-        eta = adapted
-    return ValidationResults(record, rows, eta, others, count, kinds)
+            held.put("own", out, _adapted_in_each(fit, held_out))
+        if fit.is_fairm:
+            kinds[fit.stability] += 1
+    return ValidationResults(record, judge, held.predicted, count, kinds)
 
 
 def _adapted_in_each(fit: Record, held_out: Sample) -> Floats:
@@ -96,6 +108,10 @@ def _adapted_in_each(fit: Record, held_out: Sample) -> Floats:
         if (found := without_outcomes(fit, site.sample)) is not None:
             eta[own] = site.sample.linear_predictor(found.params[0], found.params[1:])
     return eta
+
+
+def _a(score: str) -> str:
+    return f"{'a' if score == 'concordance' else 'an'} {_LABELS[score]}"
 
 
 def _span(lower: float, upper: float) -> str:
@@ -128,38 +144,39 @@ class ValidationResults:
     def __init__(
         self,
         record: Record,
-        rows: Labelled,
-        eta: Floats,
-        others: dict[str, Floats],
+        judge: Judge,
+        predicted: dict[str, Floats],
         count: int,
         kinds: Counter[str],
     ) -> None:
-        family = record.family
-        y = rows.sample.y
+        rows = record.rows(None, None, "validate")
         self._layout = record.layout
         self._method = record.method
-        self._family = family
+        self._family = record.family
+        self._judge = judge
         self._is_pooled = (
             record.stability == "pooled" if record.is_fairm else record.method == "erm"
         )
         self._in_training = record.training_scores
         self._count = count
         self._kinds = kinds
-        self.predictions = pd.Series(family.mean(eta), rows.index.copy())
-        self.scores = tables.scores(rows, eta, family, record.layout.env_name, errors=True)
-        own = (y - family.mean(eta)) ** 2
-        for fit, other_eta in others.items():
-            other = (y - family.mean(other_eta)) ** 2
-            for name, losses in zip(_COMPARED[fit], (other, own - other), strict=True):
-                self.scores[[name, f"{name}_se"]] = [
-                    part.mean(part.eta) for part in groups(rows.sample, losses)
-                ]
+        own = predicted["own"]
+        self.predictions = pd.Series(judge.means(own), rows.index.copy())
+        self.scores = tables.scores(rows, own, judge, record.layout.env_name, errors=True)
+        compared = {
+            "pooled": (f"pooled_{judge.compared}", f"{judge.compared}_difference"),
+            "unadapted": ("unadapted_risk", "adapting_difference"),
+        }
+        for fit in (fit for fit in compared if fit in predicted):
+            estimates = zip(*judge.against(rows.sample, own, predicted[fit]), strict=True)
+            for name, column in zip(compared[fit], estimates, strict=True):
+                self.scores[[name, f"{name}_se"]] = list(column)
         pairs = {
             name: (self.scores[name].to_numpy(), self.scores[f"{name}_se"].to_numpy())
             for name in _LABELS
             if name in self.scores
         }
-        summaries = overall(pairs, groups(rows.sample, eta), family)
+        summaries = judge.overall(pairs, rows.sample, own)
         self.overall = pd.DataFrame(summaries.values(), list(summaries))
 
     def __repr__(self) -> str:
@@ -193,8 +210,9 @@ class ValidationResults:
             estimate = number(row.estimate, 3)
             rows.append([_LABELS[row.Index], estimate, *intervals, str(row.environments)])
         notes = [
-            "The calibration intercept is ideally 0 and the slope 1; a slope below 1 means that "
-            "predictions are too extreme. A difference between fits is a plain mean."
+            "A calibration slope below 1 means that predictions are too extreme; an intercept "
+            "above 0, or more events than expected, that they are too low. A difference is a "
+            "plain mean."
         ]
         if len(self.scores) < FEW_ENVIRONMENTS:
             notes.append(
@@ -205,24 +223,31 @@ class ValidationResults:
         return SummaryTable(title, header, rows, "lrrrr", notes)
 
     def _each_environment(self, full: bool) -> SummaryTable:
-        names = ["risk", "calibration_intercept", "calibration_slope", self._discrimination]
-        compared = ["pooled_risk", "unadapted_risk"] if self._adapted else ["pooled_risk"]
+        names = [name for name in _HEADINGS if name in self.scores]
+        counts = [name for name in ("n", "events") if name in self.scores]
         shown = self.scores
         if not full and len(shown) > _SHOWN:
-            shown = shown.nlargest(_SHOWN, "risk")
+            shown = shown.nlargest(_SHOWN, "risk" if "risk" in shown else "n")
         rows = [
             [
                 str(label),
-                f"{row['n']:,.0f}",
-                *(_with_error(row[name], row[f"{name}_se"]) for name in names),
-                *(number(row[name], 3) for name in compared),
+                *(f"{row[name]:,.0f}" for name in counts),
+                *(
+                    _with_error(row[name], row[f"{name}_se"] if name in _WITH_ERRORS else np.nan)
+                    for name in names
+                ),
             ]
             for label, row in shown.iterrows()
         ]
-        header = [self._layout.env_name, "n", "MSE", "cal. intercept", "cal. slope"]
-        header += [_LABELS[names[-1]], *(name.replace("_risk", " MSE") for name in compared)]
-        notes = more(len(self.scores) - len(rows), ".scores", " of lower risk")
+        header = [self._layout.env_name, *counts, *(_HEADINGS[name] for name in names)]
+        which = " of lower risk" if "risk" in shown else " that are smaller"
+        notes = more(len(self.scores) - len(rows), ".scores", which)
         notes += tables.why_no_slope(shown, self._family)
+        if "brier" in shown and len(short := self.scores.index[self.scores["brier"].isna()]):
+            notes.append(
+                f"No score at the horizon for {listing(short.tolist())}: follow-up ends before it "
+                "there, or in all the other environments."
+            )
         title = "Each environment when left out (standard errors)"
         return SummaryTable(title, header, rows, "l" + "r" * (len(header) - 1), notes)
 
@@ -232,7 +257,7 @@ class ValidationResults:
 
     @property
     def _discrimination(self) -> str:
-        return "auc" if "auc" in self.scores else "rsquared"
+        return self._judge.discrimination
 
     def _how(self) -> str:
         total = len(self.scores)
@@ -261,12 +286,14 @@ class ValidationResults:
         text = ""
         if best["environments"] > 1:
             text = (
-                f"Expect an {_LABELS[self._discrimination]} of about {number(best['estimate'], 2)} "
+                f"Expect {_a(self._discrimination)} of about {number(best['estimate'], 2)} "
                 f"in a new environment, and between {number(best['pi_lower'], 2)} and "
                 f"{number(best['pi_upper'], 2)}. "
             )
-        if self.scores["risk_difference"].any():
-            text += f"Its error is {self._verdict('risk_difference')} the pooled Lasso's."
+        compared = self._judge.compared
+        if self.scores[f"{compared}_difference"].any():
+            what = "error" if compared == "risk" else compared
+            text += f"Its {what} is {self._verdict(f'{compared}_difference')} the pooled Lasso's."
         else:
             text += "Every refit was the pooled Lasso."
         if not self._adapted:
@@ -285,12 +312,11 @@ class ValidationResults:
         def both(table: pd.DataFrame) -> str:
             return " and ".join(number(value, 2) or "none" for value in table[self._discrimination])
 
-        label = _LABELS[self._discrimination]
         return (
             "These scores are NOT THIS FIT'S, since a refit on one environment has no screen. "
             "That plain Lasso has "
-            f"an {label} of {both(self.scores)} in the environment left out. This fit has "
-            f"{both(self._in_training)} there, on its training rows."
+            f"{_a(self._discrimination)} of {both(self.scores)} in the environment left out. This "
+            f"fit has {both(self._in_training)} there, on its training rows."
         )
 
     def _verdict(self, difference: str) -> str:
@@ -309,7 +335,7 @@ class ValidationResults:
         ax : Axes, optional
             Where to draw; by default a new figure.
         """
-        score = score or ("auc" if "auc" in self.scores else "risk")
+        score = score or ("auc" if "auc" in self.scores else self._judge.compared)
         if score not in self.overall.index:
             raise ValueError(
                 f"score must be one of {listing(self.overall.index, 9)}, not {score!r}."
@@ -317,8 +343,8 @@ class ValidationResults:
         values = self.scores[score]
         errors = self.scores[f"{score}_se"].to_numpy()
         limits = meta.intervals(score, values.to_numpy(), errors, self._family.is_binary)
-        pooled = self.scores["pooled_risk"] if score == "risk" and self._method != "erm" else None
-        label = _LABELS[score].replace("this fit's", _LABELS["risk"])
+        pooled = self.scores.get(f"pooled_{score}") if self._method != "erm" else None
+        label = _LABELS[score].replace("this fit's", _LABELS[self._judge.compared])
         return forest.forest(
             values, limits, self.overall.loc[score], pooled, label, _IDEALS.get(score), ax
         )

@@ -61,6 +61,12 @@ class Group(NamedTuple):
         mean = float(self.shares @ values)
         return Estimate(mean, self.error(values - mean))
 
+    def ratio(self, observed: Floats, expected: Floats) -> Estimate:
+        """Return the ratio of two weighted sums."""
+        total = self.shares @ expected
+        ratio = float(self.shares @ observed / total)
+        return Estimate(ratio, self.error((observed - ratio * expected) / total))
+
     def error(self, influence: Floats, fitted: int = 1) -> float:
         """Return the standard error of a weighted mean of values that average 0."""
         together = np.zeros_like(self.unit)

@@ -6,14 +6,15 @@ import numpy as np
 
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.formula.build import Design
+from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.lasso import Lasso, Objective
 from fairm_stats.lasso.path import Fit
 from fairm_stats.moments.moments import Moments
 from fairm_stats.moments.sample import Sample
 from fairm_stats.scoring.measures import Deviances
-from fairm_stats.scoring.scores import groups, scores
 from fairm_stats.screen.response import screened_moments
 from fairm_stats.sources.source import Scores, Source, has_constant
+from fairm_stats.transfer.judge import Judge
 
 
 @dataclass
@@ -50,18 +51,13 @@ class _OfRows(Scores):
         return self.design.sample.linear_predictor(*rule)
 
     def by_environment(self) -> list[dict[str, float]]:
-        return [
-            {"n": len(group.y)}
-            | {name: value for name, (value, _) in scores(group, self.lasso.family).items()}
-            for group in groups(self.design.sample, self.eta)
-        ]
+        return Judge(self.lasso.family).rows(self.design.sample, self.eta)
 
-    def deviances(self) -> Deviances:
+    def measures(self, family: Family) -> dict[str, float]:
         sample = self.design.sample
-        family = self.lasso.family
         offset = np.zeros(len(sample.y)) if sample.offset is None else sample.offset
         level = family.level(sample.y, offset, sample.row_weights)
         means = self.lasso.moments.scaling.mean
         if family.is_linear and not has_constant(self.design.encoder.layout, means):
             level = 0.0
-        return Deviances.of(sample, self.eta, level, family)
+        return Deviances.of(sample, self.eta, level, family).measures(family)

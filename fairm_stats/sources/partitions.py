@@ -174,5 +174,5 @@ class _Computed(Scores):
     def by_environment(self) -> list[dict[str, float]]:
         return self.rows
 
-    def deviances(self) -> Deviances:
-        return self.sums
+    def measures(self, family: Family) -> dict[str, float]:
+        return self.sums.measures(family)

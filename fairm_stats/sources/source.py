@@ -6,10 +6,11 @@ import numpy as np
 
 from fairm_stats._typing import Floats, Ints
 from fairm_stats.formula.encoder import Layout
+from fairm_stats.inference.debiasing import Inference, debias
+from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.lasso import Lasso, Objective
 from fairm_stats.lasso.path import Fit
 from fairm_stats.moments.moments import Moments
-from fairm_stats.scoring.measures import Deviances
 
 
 class Scores(ABC):
@@ -20,8 +21,8 @@ class Scores(ABC):
         """Return the rows of ``evaluate``."""
 
     @abstractmethod
-    def deviances(self) -> Deviances:
-        """Return the sums behind ``rsquared``, ``llf`` and ``deviance``."""
+    def measures(self, family: Family) -> dict[str, float]:
+        """Return ``rsquared``, ``llf`` and ``deviance``."""
 
 
 class Source(ABC):
@@ -40,6 +41,20 @@ class Source(ABC):
     @abstractmethod
     def scores(self, lasso: Lasso, fit: Fit) -> Scores:
         """Score a finished fit, or prepare to. Later questions read no partition."""
+
+    def searched(self, lasso: Lasso, columns: Ints) -> Moments | None:
+        """Return the moments for the search for proxies among `columns`, if not the screen's."""
+        return None
+
+    def around(self, lasso: Lasso, fit: Fit) -> Lasso:
+        """Return a Lasso of which a finished fit is a solution."""
+        return lasso
+
+    def debias(
+        self, lasso: Lasso, fit: Fit, columns: Ints, targets: Ints, joint: bool
+    ) -> Inference:
+        """Make inference on `targets`, among all the `columns` that the fit could use."""
+        return debias(lasso, fit, columns, targets, joint)
 
 
 def has_constant(layout: Layout, means: Floats) -> bool:

@@ -10,6 +10,7 @@ from fairm_stats._typing import Floats
 
 _NORMAL_95 = 1.96
 _MAX_ITERATIONS = 500  # of Paule and Mandel's equation
+_SHARES = ("auc", "concordance", "pooled_concordance", "brier", "observed_risk", "predicted_risk")
 
 
 class Scale(NamedTuple):
@@ -23,9 +24,9 @@ class Scale(NamedTuple):
 def scale_of(name: str, binary: bool = False) -> Scale:
     """Return the working scale of a score. The risk of a `binary` response lies within 0 and 1."""
     is_risk = name in ("risk", "pooled_risk", "unadapted_risk")
-    if name == "auc" or (is_risk and binary):
+    if name in _SHARES or (is_risk and binary):
         return Scale(special.logit, special.expit, lambda x: 1 / (x * (1 - x)))
-    if is_risk or name in ("log_loss", "deviance"):
+    if is_risk or name in ("log_loss", "deviance", "observed_over_expected"):
         return Scale(np.log, np.exp, lambda x: 1 / x)
     if name == "rsquared":
         return Scale(lambda x: -np.log1p(-x), lambda x: -np.expm1(-x), lambda x: 1 / (1 - x))

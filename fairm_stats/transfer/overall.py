@@ -60,11 +60,11 @@ def overall(
             stepped = small & (name != "rsquared")
             weights = sizes if name == "auc" else rows  # a loss is a mean over rows
             scale = meta.scale_of(name, family.is_binary)
-            found[name] = _on_working_scale(scale, values, errors, weights, stepped)
+            found[name] = on_working_scale(scale, values, errors, weights, stepped)
     return found
 
 
-def _on_working_scale(
+def on_working_scale(
     scale: meta.Scale, values: Floats, errors: Floats, sizes: Floats, small: Mask
 ) -> meta.Overall:
     """Combine f(value) or, for `small` environments, f(m) + f'(m) (value - m) about the mean m."""

@@ -8,11 +8,13 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from fairm_stats.lasso.families import BINOMIAL, FAMILIES, POISSON
+from fairm_stats.lasso.families import BINOMIAL, GAUSSIAN, POISSON
 from tests.helpers import ROOT
 from tests.numerical import respond, seeded
 
-each_family = pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
+each_family = pytest.mark.parametrize(
+    "family", [GAUSSIAN, BINOMIAL, POISSON], ids=lambda family: family.name
+)
 ETA = np.linspace(-2, 2, 41)
 
 

@@ -13,7 +13,7 @@ from sklearn.linear_model import LassoLars
 from sklearn.metrics import mean_poisson_deviance
 
 from fairm_stats import FAIRM, cmi, erm, fairm, maximin
-from fairm_stats.lasso.families import FAMILIES, POISSON
+from fairm_stats.lasso.families import POISSON
 from fairm_stats.lasso.lasso import Lasso, Objective
 from tests.helpers import sites
 from tests.numerical import assert_optimal, frame, moments_of, regression, respond, seeded
@@ -29,7 +29,7 @@ GLMNET = {
     "binomial": [-0.48023278, 0.56993738, -0.11061715, 0.00000000, 0.00000000, 0.10255441],
     "poisson": [-0.31848931, 0.73059676, -0.25774402, 0.04772648, 0.00000000, 0.02676458],
 }
-every_family = pytest.mark.parametrize("family", FAMILIES)
+every_family = pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
 
 
 def weighted(family):

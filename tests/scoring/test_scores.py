@@ -45,7 +45,7 @@ def test_binary_scores_by_hand():
     assert np.isnan(row["calibration_slope"])  # the predictions separate the classes
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", ["gaussian", "binomial", "poisson"])
 def test_weighted_scores_equal_scikit_learns_and_statsmodels(name):
     rng, family = seeded(), FAMILIES[name]
     own, offset, w = rng.normal(size=500).round(1), rng.normal(0, 0.3, 500), rng.uniform(1, 4, 500)
@@ -87,7 +87,7 @@ def test_bins_reveal_errors_that_cancel_in_the_bias():
     assert (row["bias"], row["calibration"]) == pytest.approx((0, 3))
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", ["gaussian", "binomial", "poisson"])
 def test_a_calibrated_model_scores_near_zero(name):
     rng, family = seeded(), FAMILIES[name]
 
