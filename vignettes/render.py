@@ -16,7 +16,15 @@ import jupytext
 import matplotlib.pyplot as plt
 
 HERE = Path(__file__).parent
-NAMES = ["quickstart", "shortcut", "multi_site", "groups", "color_mnist", "simulations"]
+NAMES = [
+    "quickstart",
+    "shortcut",
+    "multi_site",
+    "groups",
+    "time_to_event",
+    "color_mnist",
+    "simulations",
+]
 
 
 def render(name: str, folder: Path) -> None:
