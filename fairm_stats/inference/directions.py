@@ -14,6 +14,7 @@ from fairm_stats.numerics.linalg import LEAST_RIDGE, least_squares
 from fairm_stats.numerics.ratio import ratio_or_zero
 
 _MAX_NEIGHBOURS = 20  # each costs variance, and the first few remove most of the confounding
+_NEARLY = 0.99  # of a threshold; far more than single precision can be off by
 _UNIDENTIFIED = 1e-8  # the share of a column that the others leave unexplained
 _ESTIMABLE = 0.5  # of a ratio that is either near 1 or near 0
 _LEAST_EIGENVALUE = 1e-16  # of the largest; rounding can leave a smaller one negative
@@ -42,6 +43,7 @@ class Directions:
             table -= (self._products.T @ self._whiten @ self.basis.T).T  # in its own memory order
             self._rest = table
             self._rest_lengths = squared_lengths(table)
+            self._unit_rest = _of_unit_length(table)
 
     def of_contrast(self, contrast: Floats) -> Floats:
         """Return as a column the direction of a contrast of the base; 0 if it is not estimable.
@@ -83,20 +85,35 @@ class Directions:
         the base without j is ``rest_k + slopes[j, k] * u_j``.
         """
         n = len(u)
-        lengths = squared_lengths(u)[:, None]
-        covariances = u.T @ self._rest + slopes * lengths
-        variances = self._rest_lengths + slopes**2 * lengths
-        r_squared = ratio_or_zero(covariances**2, lengths * variances)
-        r_squared[:, self._in_base] = 0
-        r_squared[:, 0] = 0  # the constant, in a model that has none
-        r_squared[np.arange(len(places)), places] = 0
         by_chance = 2 * np.log(len(self._in_base)) / n
         most = min(_MAX_NEIGHBOURS, n // ROWS_PER_COLUMN)
-        for j in np.flatnonzero(r_squared.max(axis=1) > by_chance):
-            near = np.argsort(-r_squared[j])[:most]
-            near = near[r_squared[j, near] > by_chance]
-            others = self._rest[:, near] + np.outer(u[:, j], slopes[j, near])
-            u[:, j] -= others @ least_squares(others.T @ others, others.T @ u[:, j])
+        # Single precision finds the few columns that can be neighbours of a target outside the
+        # base.
+        correlations = _of_unit_length(u).T @ self._unit_rest
+        possible = np.square(correlations, out=correlations) > _NEARLY * by_chance
+        possible[self._in_base[places]] = True
+        possible[:, self._in_base] = False
+        possible[:, 0] = False  # the constant, in a model that has none
+        possible[np.arange(len(places)), places] = False
+        for j in np.flatnonzero(possible.any(axis=1)):
+            near = np.flatnonzero(possible[j])
+            length = u[:, j] @ u[:, j]
+            is_most = 2 * len(near) > len(self._in_base)  # which are not worth copying
+            products = (u[:, j] @ self._rest)[near] if is_most else u[:, j] @ self._rest[:, near]
+            covariances = products + slopes[j, near] * length
+            variances = self._rest_lengths[near] + slopes[j, near] ** 2 * length
+            r_squared = ratio_or_zero(covariances**2, length * variances)
+            best = np.argsort(-r_squared)[:most]
+            near = near[best[r_squared[best] > by_chance]]
+            if len(near):
+                others = self._rest[:, near] + np.outer(u[:, j], slopes[j, near])
+                u[:, j] -= others @ least_squares(others.T @ others, others.T @ u[:, j])
+
+
+def _of_unit_length(columns: Floats) -> Floats:
+    """Scale columns to a length of 1, in single precision."""
+    scales = ratio_or_zero(1, np.sqrt(squared_lengths(columns)))
+    return np.multiply(columns, scales, out=np.empty_like(columns, np.float32), casting="same_kind")
 
 
 def _whitening(gram: Floats) -> Floats:
