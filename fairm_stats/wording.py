@@ -44,6 +44,17 @@ def p_value(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
 
 
+def p_cell(value: float) -> str:
+    """Write a p-value for a table."""
+    return "<0.001" if value < 0.001 else fixed(value, 3)
+
+
 def each_of(names: Collection[str]) -> str:
     """Name one thing or several, as the subject of a verb in the singular."""
     return f"Each of {listing(names)}" if len(names) > 1 else listing(names)
+
+
+def more(hidden: int, where: str, which: str = "") -> list[str]:
+    """Count the rows that a table hides, if any."""
+    places = f"{where} or summary(full=True)" if where else "summary(full=True)"
+    return [f"... and {hidden:,} more{which}: see {places}."] if hidden else []

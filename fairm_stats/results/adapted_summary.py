@@ -12,11 +12,10 @@ from fairm_stats.report.layout import Summary, SummaryTable
 from fairm_stats.results.links_here import describe_links
 from fairm_stats.results.record import Record
 from fairm_stats.results.site_rows import why_not_adapted
-from fairm_stats.results.summary import more
 from fairm_stats.transfer.adaptation import Adaptation
 from fairm_stats.transfer.heterogeneity import Heterogeneity
 from fairm_stats.transfer.unlabeled import Corrected
-from fairm_stats.wording import counted, fixed, name_list, number
+from fairm_stats.wording import counted, fixed, more, name_list, number
 
 _SHOWN = 12  # slopes
 _CLEAR = 2  # standard errors
@@ -102,8 +101,8 @@ def _kind(update: Update) -> str:
 def _no_proxies(update: Update) -> str:
     return (
         "The fit has no proxies, so unlabelled rows leave its predictions unchanged: all that they "
-        f"can reveal is a proxy's link with {update.original.layout.response}. If you know of one, "
-        'refit with proxies=["term"].'
+        f"can reveal is a proxy's link with {update.original.layout.response}. If this site "
+        'records some term differently, refit with proxies=["term"].'
     )
 
 

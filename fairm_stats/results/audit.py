@@ -15,8 +15,7 @@ from fairm_stats.report.layout import Summary, SummaryTable
 from fairm_stats.results.audited_rows import AuditedRows
 from fairm_stats.results.recalibration import Recalibration
 from fairm_stats.results.repair_record import learn_repair
-from fairm_stats.results.summary import more
-from fairm_stats.wording import counted, fixed, listing, number, p_value
+from fairm_stats.wording import counted, fixed, listing, more, number, p_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,9 +8,8 @@ from fairm_stats._typing import Floats, Mask
 from fairm_stats.proxies.model import ProxyModel
 from fairm_stats.report.layout import SummaryTable
 from fairm_stats.results.record import Record
-from fairm_stats.results.summary import more
 from fairm_stats.transfer.unlabeled import CLEAR, Corrected, Links, too_vague
-from fairm_stats.wording import fixed, name_list, number
+from fairm_stats.wording import fixed, more, name_list, number
 
 _SHOWN = 12  # proxies
 _WEAK = 0.05  # the share of var(y) below which the other predictors are a poor instrument
@@ -68,7 +67,7 @@ def _in_words(names: Floats, response: str, links: Links, verdicts: _Verdicts) -
 
     sentences = []
     if verdicts.turned.any():
-        sentences.append(f"The link has TURNED ROUND for {listed(verdicts.turned)}.")
+        sentences.append(f"The link has CHANGED SIGN for {listed(verdicts.turned)}.")
     if (clear := links.varies & ~verdicts.turned & ~verdicts.vague).any():
         sentences.append(f"These rows reveal the link of {listed(clear)}.")
     if verdicts.vague.any():
@@ -95,7 +94,7 @@ def _table(
     """List the links, those that have turned first."""
     notes = np.select(
         [~links.varies, verdicts.turned, verdicts.vague, verdicts.beyond],
-        ["constant here: no weight", "turned round", "unclear", "outside that range"],
+        ["constant here: no weight", "changed sign", "unclear", "outside that range"],
         "",
     )
     order = np.argsort(~verdicts.turned, kind="stable")[: None if full else _SHOWN]

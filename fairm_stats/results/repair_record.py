@@ -14,8 +14,7 @@ from fairm_stats.calibration.repair import Repair, fit_repair, linear_prediction
 from fairm_stats.frames.attributes import Attributes
 from fairm_stats.report.layout import Summary, SummaryTable
 from fairm_stats.results.audited_rows import AuditedRows
-from fairm_stats.results.summary import more
-from fairm_stats.wording import name_list, number
+from fairm_stats.wording import more, name_list, number
 
 _SHOWN = 10  # subgroups
 _IN_WORDS = 3

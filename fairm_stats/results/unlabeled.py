@@ -22,8 +22,7 @@ def check_unlabeled(record: Record) -> None:
     if record.family.is_multiplicative:
         raise ValueError(
             "unlabeled is not offered for counts (family='poisson'): a proxy's extreme values "
-            "multiply the predicted count, and on real tables that raised the error. Adapt on "
-            "labelled rows."
+            "would multiply the predicted count. Adapt on labelled rows."
         )
     if not record.holds("baseline"):
         raise record.needs_refit("model that adapting without outcomes needs")

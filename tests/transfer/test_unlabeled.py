@@ -258,9 +258,9 @@ def test_the_summary_says_what_the_rows_show(res):
     turned, usual, few = (
         words(res.adapt(unlabeled=rows)) for rows in (site(-1), site(1), site(1, 3))
     )
-    assert "TURNED ROUND for s" in turned
+    assert "CHANGED SIGN for s" in turned
     assert "cannot be checked without outcomes" in usual
-    assert "turned round" not in usual.lower()
+    assert "changed sign" not in usual.lower()
     assert "too little" not in usual + turned
     assert "These rows say too little" in few
     assert "other predictors say too little" in words(fitted(slope=0.1).adapt(unlabeled=site(1)))
