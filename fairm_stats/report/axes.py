@@ -48,23 +48,25 @@ def _pyplot() -> Any:
     return pyplot
 
 
-def finish(ax: Axes, legend_title: str | None = None) -> Any:
-    """Add the legend, and return the figure."""
-    ax.legend(
-        title=legend_title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9
-    )
+def finish(ax: Axes, *, above: bool = False) -> Any:
+    """Add the legend, to the right or else `above` the axes, and return the figure."""
+    style: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    if above:
+        style = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2}
+        ax.set_title(ax.get_title(), pad=40)
+    ax.legend(frameon=False, fontsize=9, **style)
     ax.spines[["top", "right"]].set_visible(False)
     return ax.figure.figure  # the Figure, also for axes in a subfigure
 
 
-def name_ticks(ax: Axes, labels: Sequence[Any]) -> None:
-    """Label the horizontal axis, with as many labels as can be read."""
+def name_ticks(ax: Axes, labels: Sequence[Any], room: int = 55) -> None:
+    """Label the horizontal axis, with as many labels as can be read in `room` characters."""
     step = -(-len(labels) // MAX_TICKS)
     names = [shorten(label) for label in labels][::step]
     style: dict[str, Any] = {}
     if len(names) > 25:
         style = {"rotation": 90, "fontsize": 7}
-    elif len(names) * max(map(len, names)) > 55:
+    elif len(names) * max(map(len, names)) > room:
         style = {"rotation": 40, "fontsize": 9, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(np.arange(0, len(labels), step), names, **style)
     ax.set_xlim(-0.7, len(labels) - 0.3)

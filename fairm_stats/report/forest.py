@@ -12,6 +12,7 @@ import pandas as pd
 
 from fairm_stats._typing import Floats
 from fairm_stats.report.axes import BLUE, GREY, MAX_TICKS, RED, finish, new_axes, shorten
+from fairm_stats.wording import number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,12 +29,16 @@ def forest(
     pooled: pd.Series | None,
     label: str,
     ideal: float | None,
+    counts: pd.DataFrame,
     ax: Axes | None,
 ) -> Figure:
-    """Plot each environment's score and `limits`, lowest first, above their summary."""
+    """Plot each environment's score and `limits`, lowest first, above their summary.
+
+    Their `counts` of rows and events, and the estimates, stand on the right.
+    """
     count = len(values)
     order = np.argsort(values.to_numpy(), kind="stable")
-    ax = new_axes(ax, max(3.2, 1.8 + 0.2 * min(count, _ROOMY_ROWS)))
+    ax = new_axes(ax, max(3.8, 2.4 + 0.2 * min(count, _ROOMY_ROWS)))
     _draw_environments(
         ax, values.iloc[order], limits[:, order], None if pooled is None else pooled.iloc[order]
     )
@@ -50,13 +55,29 @@ def forest(
     names = [shorten(name) for name in values.index[order[named]]]
     fontsize = 9 if len(names) <= _ROOMY_ROWS else 7
     ax.set_yticks([*named, *below], [*names, "average", "next one"], fontsize=fontsize)
+    sizes = [
+        ", ".join(f"{value:,.0f} {'rows' if name == 'n' else name}" for name, value in row.items())
+        for _, row in counts.iterrows()
+    ]
+    texts = [f"{_estimate(values.iloc[e], *limits[:, e])}; {sizes[e]}" for e in order[named]]
+    texts.append(_estimate(*overall[["estimate", "ci_lower", "ci_upper"]]))
+    texts.append(" to ".join(number(end, 3) for end in overall[["pi_lower", "pi_upper"]].dropna()))
+    right = ax.secondary_yaxis("right")
+    right.set_yticks([*named, *below], texts, fontsize=fontsize - 1)
+    right.tick_params(length=0)
+    right.spines["right"].set_visible(False)
     ax.set(
         xlabel=label,
         ylabel=shorten(values.index.name),
         ylim=(below[1] + gap, -gap),
         title=f"Each of {count:,} environments when left out",
     )
-    return finish(ax)
+    return finish(ax, above=True)
+
+
+def _estimate(value: float, lower: float, upper: float) -> str:
+    limits = f" ({number(lower, 3)} to {number(upper, 3)})" if np.isfinite(upper - lower) else ""
+    return (number(value, 3) or "none") + limits
 
 
 def _draw_environments(

@@ -151,9 +151,14 @@ def _are_training_rows(record: Record, rows: Labelled) -> bool:
 
 
 def plot_by_environment(
-    rows: Labelled, predicted: Floats, judge: Judge, response: str, ax: Axes | None
+    rows: Labelled,
+    predicted: Floats,
+    judge: Judge,
+    response: str,
+    ax: Axes | None,
+    with_all: bool = False,
 ) -> Figure:
-    """Plot each environment's calibration curve, those that are furthest off first."""
+    """Plot each environment's calibration curve, the furthest off first, after any of all."""
     sample, eta = judge.uncensored(rows.sample, predicted)
     outcomes = Outcomes.of(sample, eta, BINOMIAL if judge.family.is_censored else judge.family)
     sizes = np.bincount(rows.sample.env)
@@ -166,5 +171,8 @@ def plot_by_environment(
         for e, at in group_rows(sample.env)
     ]
     panels.sort(key=lambda panel: -panel.curve.excess)
+    if with_all:
+        everyone = smooth_curve(outcomes), ["all environments"], f"n = {sizes.sum():,}"
+        panels.insert(0, calibration_plot.Panel(*everyone))
     response = "risk by the horizon" if judge.family.is_censored else response
     return calibration_plot.calibration(panels, len(panels), response, outcomes.has_rates, ax)

@@ -11,20 +11,23 @@ import pandas as pd
 
 from fairm_stats._typing import Floats
 from fairm_stats.formula.encoder import Labelled
+from fairm_stats.lasso.families import BINOMIAL
 from fairm_stats.moments.sample import Sample
 from fairm_stats.report import forest
+from fairm_stats.report.decision_curve import decision_curve
 from fairm_stats.report.layout import Summary, SummaryTable
 from fairm_stats.results import tables
+from fairm_stats.results.audited_rows import plot_by_environment
 from fairm_stats.results.new_data import FEW_ENVIRONMENTS
 from fairm_stats.results.record import Record
 from fairm_stats.results.refits import HeldOut, refits
 from fairm_stats.results.site_rows import completed_site
-from fairm_stats.results.summary import more
 from fairm_stats.results.unlabeled import check_unlabeled, without_outcomes
+from fairm_stats.scoring.scores import groups
 from fairm_stats.transfer import meta
 from fairm_stats.transfer.judge import Judge
 from fairm_stats.transfer.overall import DIFFERENCES
-from fairm_stats.wording import counted, listing, number
+from fairm_stats.wording import counted, listing, more, name_list, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,15 +58,15 @@ _IDEALS |= dict.fromkeys([*DIFFERENCES, "concordance_difference"], 0)
 _HEADINGS = {
     "risk": "MSE",
     "concordance": "concordance",
-    "calibration_intercept": "cal. intercept",
-    "calibration_slope": "cal. slope",
+    "calibration_intercept": "intercept",
+    "calibration_slope": "slope",
     "auc": "AUC",
     "rsquared": "R-squared",
     "observed_over_expected": "O / E",
     "predicted_risk": "risk",
     "observed_risk": "Kaplan-Meier",
-    "pooled_risk": "pooled MSE",
-    "unadapted_risk": "unadapted MSE",
+    "pooled_risk": "pooled",
+    "unadapted_risk": "unadapted",
 }
 _WITH_ERRORS = list(_HEADINGS)[:6]
 
@@ -85,15 +88,29 @@ def validate(
     kinds = Counter[str]()
     methods = list(dict.fromkeys([record.method, "erm"]))
     held = HeldOut(len(design.index), judge.horizon)
+    selections = []
     for out, held_out, fits in refits(design, record.training.refit, methods, count, progress):
         fit = fits[record.method]
         held.add("pooled", out, fits["erm"], held_out)
         held.add("unadapted" if unlabeled else "own", out, fit, held_out)
         if unlabeled:
             held.put("own", out, _adapted_in_each(fit, held_out))
+        selections.append(_selection(fit))
         if fit.is_fairm:
             kinds[fit.stability] += 1
-    return ValidationResults(record, judge, held.predicted, count, kinds)
+    selection = sum(selections[1:], selections[0]) / count
+    return ValidationResults(record, judge, held.predicted, selection, count, kinds)
+
+
+def _selection(fit: Record) -> pd.DataFrame:
+    """Mark with 1 the terms that a refit uses, and those that it takes for proxies."""
+    layout = fit.layout
+    marks = np.zeros((len(layout.term_names), 2))
+    marks[np.array(layout.terms)[fit.rule[1] != 0], 0] = 1
+    if fit.is_fairm:
+        sets = fit.proxy_sets
+        marks[list(sets.named | sets.found | sets.kept), 1] = 1
+    return pd.DataFrame(marks, pd.Index(layout.term_names, name="term"), ["used", "proxy"])
 
 
 def _adapted_in_each(fit: Record, held_out: Sample) -> Floats:
@@ -131,7 +148,8 @@ class ValidationResults:
         A row per environment: the columns of ``evaluate``, ``pooled_risk``, and
         ``risk_difference``, which is ``risk`` less that. With `unlabeled`, ``unadapted_risk`` and
         ``adapting_difference`` do the same for the refit before it was adapted. Each has its
-        standard error in ``_se``.
+        standard error in ``_se``. A response with events also has ``events`` and
+        ``observed_over_expected``. A Cox model is compared by ``concordance``.
     overall : DataFrame
         A row per score: the random-effects ``estimate``, its 95% interval from ``ci_lower`` to
         ``ci_upper``, the 95% prediction interval for the next environment from ``pi_lower`` to
@@ -139,6 +157,8 @@ class ValidationResults:
         number of ``environments`` that have the score.
     predictions : Series
         Each row's prediction by the fit that lacked its environment.
+    selection : DataFrame
+        A row per term: the share of refits that ``used`` it, and that took it for a ``proxy``.
     """
 
     def __init__(
@@ -146,6 +166,7 @@ class ValidationResults:
         record: Record,
         judge: Judge,
         predicted: dict[str, Floats],
+        selection: pd.DataFrame,
         count: int,
         kinds: Counter[str],
     ) -> None:
@@ -160,6 +181,9 @@ class ValidationResults:
         self._in_training = record.training_scores
         self._count = count
         self._kinds = kinds
+        self._rows = rows
+        self._predicted = predicted
+        self.selection = selection
         own = predicted["own"]
         self.predictions = pd.Series(judge.means(own), rows.index.copy())
         self.scores = tables.scores(rows, own, judge, record.layout.env_name, errors=True)
@@ -178,6 +202,12 @@ class ValidationResults:
         }
         summaries = judge.overall(pairs, rows.sample, own)
         self.overall = pd.DataFrame(summaries.values(), list(summaries))
+        if self._family.has_events and "events" not in self.scores:
+            parts = groups(rows.sample, own)
+            self.scores.insert(1, "events", [part.y.sum() for part in parts])
+            self.scores[["observed_over_expected", "observed_over_expected_se"]] = [
+                part.ratio(part.y, self._family.mean(part.eta)) for part in parts
+            ]
 
     def __repr__(self) -> str:
         return f"<ValidationResults: {self._method}, {len(self.scores):,} environments>"
@@ -195,9 +225,8 @@ class ValidationResults:
         Summary
             Prints as text, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        opening = SummaryTable(
-            "", [], [["Method:", self._how()], ["Result:", self._result()]], "ll"
-        )
+        lines = [["Method:", self._how()], ["Result:", self._result()], *self._unsteady()]
+        opening = SummaryTable("", [], lines, "ll")
         parts = [opening, self._over_environments(), self._each_environment(full)]
         return Summary(f"Validation of the model for {self._layout.response}", parts)
 
@@ -248,7 +277,7 @@ class ValidationResults:
                 f"No score at the horizon for {listing(short.tolist())}: follow-up ends before it "
                 "there, or in all the other environments."
             )
-        title = "Each environment when left out (standard errors)"
+        title = "Each environment when left out: error, calibration and discrimination (std err)"
         return SummaryTable(title, header, rows, "l" + "r" * (len(header) - 1), notes)
 
     @property
@@ -290,12 +319,13 @@ class ValidationResults:
                 f"in a new environment, and between {number(best['pi_lower'], 2)} and "
                 f"{number(best['pi_upper'], 2)}. "
             )
+        text += self._calibration()
         compared = self._judge.compared
         if self.scores[f"{compared}_difference"].any():
             what = "error" if compared == "risk" else compared
             text += f"Its {what} is {self._verdict(f'{compared}_difference')} the pooled Lasso's."
         else:
-            text += "Every refit was the pooled Lasso."
+            text += "Every refit predicts as the pooled Lasso does."
         if not self._adapted:
             return text
         differences = self.scores["adapting_difference"]
@@ -307,6 +337,23 @@ class ValidationResults:
             f"{(differences > 0).sum():,}; on average it is "
             f"{self._verdict('adapting_difference')} the unadapted fit's."
         )
+
+    def _calibration(self) -> str:
+        """Say what the prediction intervals allow in the next environment."""
+        level = "observed_over_expected" if self._family.is_censored else "calibration_intercept"
+        spans = [
+            f"{_LABELS[name]} from {_span(row.pi_lower, row.pi_upper)} (ideally {_IDEALS[name]})"
+            for name, row in self.overall.loc[[level, "calibration_slope"]].iterrows()
+            if row.environments > 1
+        ]
+        return f"There, allow for {' and '.join(spans)}. " if spans else ""
+
+    def _unsteady(self) -> list[list[str]]:
+        """Name the terms that some refit took for a proxy."""
+        shares = self.selection["proxy"].sort_values(ascending=False, kind="stable")
+        names = [f"{name} ({share:.0%})" for name, share in shares[shares > 0].items()]
+        text = f"Refits took for a proxy: {name_list(names, 120)}. See .selection."
+        return [["Proxies:", text]] if names else []
 
     def _result_without_a_screen(self) -> str:
         def both(table: pd.DataFrame) -> str:
@@ -345,6 +392,41 @@ class ValidationResults:
         limits = meta.intervals(score, values.to_numpy(), errors, self._family.is_binary)
         pooled = self.scores.get(f"pooled_{score}") if self._method != "erm" else None
         label = _LABELS[score].replace("this fit's", _LABELS[self._judge.compared])
+        counts = self.scores.filter(["n", "events"])
         return forest.forest(
-            values, limits, self.overall.loc[score], pooled, label, _IDEALS.get(score), ax
+            values, limits, self.overall.loc[score], pooled, label, _IDEALS.get(score), counts, ax
         )
+
+    def plot_calibration(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the calibration of the held-out predictions: in all, and in each environment.
+
+        A Cox model needs the `horizon` of ``validate``.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Draw all and the worst three environments together in these axes.
+        """
+        own = self._predicted["own"]
+        return plot_by_environment(self._rows, own, self._judge, self._layout.response, ax, True)
+
+    def plot_decision_curve(self, *, ax: Axes | None = None) -> Figure:
+        """Plot the net benefit of acting on the held-out risks, against the threshold for acting.
+
+        It is for a binary response, or a Cox model that was validated at a `horizon`. There, rows
+        are weighted for censoring.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; by default a new figure.
+        """
+        if not (self._family.is_binary or self._family.is_censored):
+            raise ValueError("A decision curve needs a binary response, or a Cox model's horizon.")
+        own = "this fit" if len(self.scores) > 2 else "Lasso on the other one"
+        risks: dict[str, Floats] = {}
+        for name, fit in {own: "own", "pooled Lasso": "pooled"}.items():
+            sample, eta = self._judge.uncensored(self._rows.sample, self._predicted[fit])
+            if not any(np.array_equal(BINOMIAL.mean(eta), risk) for risk in risks.values()):
+                risks[name] = BINOMIAL.mean(eta)
+        return decision_curve(sample.y, risks, sample.row_weights, ax)

@@ -119,7 +119,9 @@ class CoxJudge(Judge):
     def uncensored(self, sample: Sample, predicted: Floats) -> tuple[Sample, Floats]:
         """Return the rows whose outcome by the horizon is known, weighted for censoring."""
         if self.horizon is None:
-            raise ValueError("For a Cox model this needs a time. Pass horizon=.")
+            raise ValueError(
+                "For a Cox model this needs a time. Pass horizon=; for a validation, to validate()."
+            )
         risk = Forecast(*predicted.T).risk
         happened, weights = np.zeros((2, len(risk)))
         for (_, rows), (group, time, _) in zip(

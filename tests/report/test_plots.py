@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from fairm_stats import datasets, erm, fairm
 from tests.helpers import clinics, hospitals, run_python, sites
+from tests.survival.test_cox import FORMULA, centres
 
 matplotlib = pytest.importorskip("matplotlib")
 matplotlib.use("agg")
@@ -223,3 +224,28 @@ def test_counts_with_an_exposure_are_calibrated_as_rates():
     expected = smoothed(rows, rows[["expected", "y"]]) / smoothed(rows, rows.t)
     assert_allclose(axes.lines[0].get_xydata()[20], expected, rtol=0.01)
     assert axes.get_xlabel() == "predicted rate"
+
+
+def test_the_decision_curve_and_the_calibration_of_held_out_risks():
+    data = clinics(binary=True)
+    found = erm("y ~ a + b", data, "e", family="binomial").validate()
+    curves = drawn(found.plot_decision_curve())
+    t, benefit = curves["this fit"].get_xydata()[30]
+    treated = found.predictions >= t
+    expected = np.mean(treated * data.y) - np.mean(treated * (1 - data.y)) * t / (1 - t)
+    assert benefit == pytest.approx(expected)
+    assert curves["treat all"].get_ydata()[30] == pytest.approx((data.y.mean() - t) / (1 - t))
+    assert found.plot_calibration().axes[0].get_title() == "all environments\nn = 600"
+    texts = [
+        text.get_text() for text in found.plot_forest().axes[0].child_axes[0].get_yticklabels()
+    ]
+    worst = found.scores.nsmallest(1, "auc").iloc[0]
+    assert texts[0].startswith(f"{worst.auc:.3g} (")
+    assert texts[0].endswith(f"200 rows, {worst.events:.0f} events")
+
+
+def test_at_a_horizon_treating_all_goes_by_kaplan_and_meier():
+    found = erm(FORMULA, centres(), "e").validate(horizon=40)
+    risk = found.scores["observed_risk"].mean()
+    t, benefit = drawn(found.plot_decision_curve())["treat all"].get_xydata()[20]
+    assert benefit == pytest.approx((risk - t) / (1 - t))

@@ -7,7 +7,7 @@ from sklearn.metrics import roc_auc_score
 
 from fairm_stats import erm, fairm
 from fairm_stats.transfer.meta import random_effects
-from tests.helpers import clinics, sites
+from tests.helpers import clinics, hospitals, sites
 
 
 # From metafor 3.8.1: predict(rma(values, sei = errors, method = "PM", test = "t")), and tau.
@@ -178,3 +178,25 @@ def test_the_summary_says_why_a_calibration_slope_is_missing():
     validation = erm("y ~ .", data, "e").validate()
     assert validation.scores["calibration_slope"].isna().tolist() == [False] * 5 + [True]
     assert "No calibration slope for 5: too few rows" in str(validation.summary())
+
+
+@pytest.fixture(scope="module")
+def with_a_proxy():
+    data = hospitals("binomial", n=800, links=(0.2, 2))
+    return data, fairm("y ~ .", data, "e", family="binomial")
+
+
+def test_selection_events_and_the_headline(with_a_proxy):
+    data, res = with_a_proxy
+    found = res.validate()
+    refits = [fairm("y ~ .", data[data.e != e], "e", family="binomial") for e in range(6)]
+    for term, row in found.selection.iterrows():
+        assert row.used == np.mean([term in fit.selected for fit in refits])
+        assert row.proxy == np.mean([term in fit.proxies.index for fit in refits])
+    assert found.selection.loc["s", "proxy"] > 0.5
+    sums = data.assign(expected=found.predictions).groupby("e").sum()
+    assert_allclose(found.scores["events"], sums.y)
+    assert_allclose(found.scores["observed_over_expected"], sums.y / sums.expected)
+    limits = found.overall.loc["calibration_intercept", ["pi_lower", "pi_upper"]]
+    opening = dict(found.summary().tables[0].rows)
+    assert "calibration intercept from {:.3g} to {:.3g}".format(*limits) in opening["Result:"]
