@@ -33,8 +33,8 @@ from fairm_stats.moments.sample import Sample
 class Design:
     """The usable rows of a training set, with their labels and the encoder that made them.
 
-    No array shares memory with the caller's data. `raw` holds the columns from which `split` learns
-    stateful transforms again, if the predictors have any.
+    No array shares memory with the caller's data. `raw` holds the columns inside terms: `split`
+    learns stateful transforms again from them, and effects are plotted over them.
     """
 
     sample: Sample

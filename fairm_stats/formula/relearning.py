@@ -6,7 +6,7 @@ were learned from all rows.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import compress, count
+from itertools import chain, compress, count
 
 import numpy as np
 import pandas as pd
@@ -24,13 +24,13 @@ from fairm_stats.moments.sample import Sample
 
 
 def raw_columns(encoder: Encoder, table: Table) -> pd.DataFrame | None:
-    """Copy the columns read by the terms that have a stateful transform; None if none has."""
+    """Copy the columns that terms compute with, and those that they interact with; or None."""
     variables = encoder.variables
-    if not any(map(_is_stateful, variables)):
+    if not any(isinstance(variable.source, Expression) for variable in variables):
         return None
-    blocks = [*encoder.blocks, *encoder.indicator_blocks]
-    stateful = compress(blocks, _have_state(variables, blocks))
-    names = columns_of(variables[i].source for block in stateful for i, _ in block)
+    sources = ([variables[i].source for i, _ in block] for block in encoder.blocks)
+    computed = (own for own in sources if any(isinstance(source, Expression) for source in own))
+    names = columns_of(chain.from_iterable(computed))
     return pd.DataFrame({name: table.as_held(name) for name in names}, pd.RangeIndex(len(table)))
 
 

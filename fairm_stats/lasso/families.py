@@ -84,6 +84,8 @@ class Family(ABC):
     loss_label, link_label, deviance_label : str
         Words for that loss, for the scale of eta (none if it is the response's), and for what a fit
         explains a share of.
+    ratio_label : str
+        What the exponential of a slope is, if anything.
     """
 
     name: str
@@ -99,6 +101,7 @@ class Family(ABC):
     loss_label = "deviance"
     link_label: str
     deviance_label = "deviance"
+    ratio_label = ""
 
     @property
     def is_lifted(self) -> bool:
@@ -251,6 +254,7 @@ class Binomial(Family):
     loss_column = "log_loss"
     loss_label = "log-loss"
     link_label = "log-odds"
+    ratio_label = "odds ratio"
 
     def link(self, mu: Any) -> Floats:
         """Return log(mu / (1 - mu))."""
@@ -305,6 +309,7 @@ class Poisson(Family):
     is_multiplicative = True
     has_events = True
     link_label = "log rate"
+    ratio_label = "rate ratio"
 
     def link(self, mu: Any) -> Floats:
         """Return log(mu)."""
@@ -368,6 +373,7 @@ class Cox(Poisson):
     is_censored = True
     has_dispersion = False
     link_label = "log hazard"
+    ratio_label = "hazard ratio"
 
 
 GAUSSIAN = Gaussian()

@@ -13,6 +13,7 @@ from fairm_stats.results.adapted_summary import Update, adapted_summary
 from fairm_stats.results.base import Predictor
 from fairm_stats.results.record import Record
 from fairm_stats.results.site_rows import SiteRows
+from fairm_stats.results.tables import exponentiated
 from fairm_stats.results.unlabeled import without_outcomes
 from fairm_stats.transfer.adaptation import Adaptation, adapt
 from fairm_stats.transfer.heterogeneity import Heterogeneity
@@ -28,9 +29,16 @@ class AdaptedResults(Predictor):
     `nobs` counts the labelled rows from there or, without any, the unlabelled ones.
     """
 
-    def summary_frame(self) -> pd.DataFrame:
-        """Return `params` ``before`` and ``after``, and the ``change`` with its ``std_err``."""
-        return self._record.saved["changes"].copy()
+    def summary_frame(self, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Return `params` ``before`` and ``after``, and the ``change`` with its ``std_err``.
+
+        Parameters
+        ----------
+        exponentiate : bool, default False
+            Give the first three as ratios.
+        """
+        table = self._record.saved["changes"].copy()
+        return exponentiated(table, self._record.family) if exponentiate else table
 
     def adapt(self, rows: Any = None, **options: Any) -> Any:
         """Refuse, since a second update would forget the first one's rows or count them twice."""

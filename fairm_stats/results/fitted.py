@@ -11,12 +11,14 @@ from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.parse import columns_of
 from fairm_stats.inference.debiasing import FEW_EVENTS, FEW_ROWS, SEPARATED, SINGLE_CLUSTERS
 from fairm_stats.report import plots
+from fairm_stats.report.effects_plot import plot_effects
 from fairm_stats.results import storage
 from fairm_stats.results.adapted import AdaptedResults, adapted_record
 from fairm_stats.results.base import Predictor
+from fairm_stats.results.effects import effects_of
 from fairm_stats.results.record import Record
 from fairm_stats.results.site_rows import read_site
-from fairm_stats.results.tables import coefficients
+from fairm_stats.results.tables import coefficients, exponentiated
 from fairm_stats.results.unlabeled import check_unlabeled
 from fairm_stats.results.validation import ValidationResults, validate
 from fairm_stats.survival.hazard import risk_sets
@@ -101,13 +103,16 @@ class Results(Predictor):
         """The deviance at `params`, with any weights scaled to a mean of 1."""
         return self._record.measures_of_fit["deviance"]
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """Return the tidy table of coefficients.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One minus the confidence level.
+        exponentiate : bool, default False
+            Give the estimates and limits as odds, rate or hazard ratios. ``std_err`` stays that of
+            their logarithm.
 
         Returns
         -------
@@ -120,7 +125,8 @@ class Results(Predictor):
             raise AttributeError(
                 "maximin has no standard errors. Use fairm() or erm() for inference."
             )
-        return coefficients(self.params, self._record.inference, alpha)
+        table = coefficients(self.params, self._record.inference, alpha)
+        return exponentiated(table, self._record.family) if exponentiate else table
 
     def _inference(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return that table, and say why it lacks what the data cannot support."""
@@ -202,6 +208,42 @@ class Results(Predictor):
         """
         table = self.summary_frame(alpha).loc[self.selected]
         return plots.coefficients(table, alpha, self._record.family, ax)
+
+    def plot_effects(
+        self,
+        variables: Any = None,
+        *,
+        data: Any = None,
+        alpha: float = 0.05,
+        exponentiate: bool = False,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot each variable's effect on its own scale: a curve, or a point for each level.
+
+        The terms of one variable are added up, against its median or its reference level. An
+        interaction shows its coefficients. Intervals are those of the debiased estimates.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Columns of the data, or interactions; by default the twelve in use of largest effect.
+        data : DataFrame, optional
+            Rows that give the variables' ranges, for a model that lacks its training rows.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        exponentiate : bool, default False
+            Show odds, rate or hazard ratios.
+        ax : Axes, optional
+            Where to draw, for one variable.
+        """
+        family = self._record.family
+        debiased = None if self.method == "maximin" else self.debiased
+        effects = effects_of(self._record, debiased, variables, data, alpha)
+        label = f"change in {family.link_label or self._record.layout.response}"
+        if exponentiate:
+            effects = {name: exponentiated(table, family) for name, table in effects.items()}
+            label = family.ratio_label
+        return plot_effects(effects, label, alpha, exponentiate, ax)
 
     def validate(
         self,

@@ -164,6 +164,15 @@ def coefficients(params: pd.Series, inference: pd.DataFrame, alpha: float) -> pd
     )
 
 
+def exponentiated(table: pd.DataFrame, family: Family) -> pd.DataFrame:
+    """Turn a table's estimates and limits into ratios. Errors stay on the link's scale."""
+    if not family.ratio_label:
+        raise ValueError("exponentiate gives odds, rate or hazard ratios; a linear model has none.")
+    estimates = ["coef", "debiased", "ci_lower", "ci_upper", "before", "after", "change"]
+    with np.errstate(over="ignore"):
+        return table.assign(**np.exp(table.filter(estimates)))
+
+
 def critical_value(alpha: float, df: Any) -> Any:
     """Return how many standard errors a two-sided interval reaches."""
     if not (isinstance(alpha, Real) and 0 < alpha < 1):
