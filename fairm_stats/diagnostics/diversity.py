@@ -24,10 +24,9 @@ _ADVICE = {
     "where environments differ in the ways that these do.",
     "no variation": "The predictors look alike in all environments, so the screen protects "
     "against nothing; treat this as an ordinary Lasso, or add environments that differ.",
-    "infeasible": "No set that passes the screen gives a good model, so the paper's guarantees do "
-    "not apply; judge any fit by validate() before using it in a new environment.",
+    "infeasible": "No set that passes the screen gives a good model; judge this one by validate().",
     "covariate shift": "The useful predictors are themselves distributed differently among "
-    "environments, which FAIRM rules out; check that the re-admitted ones are causes, not effects.",
+    "environments, which FAIRM rules out.",
     "re-admitted": "Columns that failed the screen are in use; check that they are causes of the "
     "response, not effects.",
     "grey zone": "Columns in use passed only narrowly and may be spurious; refit without them, "

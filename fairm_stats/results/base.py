@@ -21,6 +21,7 @@ from fairm_stats.report.layout import Summary
 from fairm_stats.results import storage
 from fairm_stats.results.audit import AuditResults
 from fairm_stats.results.audited_rows import names_in, plot_by_environment, rows_of_fit
+from fairm_stats.results.coefficient_table import as_ratios
 from fairm_stats.results.new_data import PredictionResults
 from fairm_stats.results.recalibrated import RecalibratedResults
 from fairm_stats.results.record import Record
@@ -347,7 +348,7 @@ class Predictor:
         repair = learn_repair(rows_of_fit(self._record, data, groups, **roles))
         return RecalibratedResults(self._record, repair)
 
-    def summary(self, *, full: bool = False) -> Summary:
+    def summary(self, *, full: bool = False, exponentiate: bool = False) -> Summary:
         """Describe the fit.
 
         For FAIRM: the screen, the coefficients, the constants, the rates and the verdict. For a
@@ -356,14 +357,17 @@ class Predictor:
         Parameters
         ----------
         full : bool, default False
-            Show every row of the long tables.
+            Show every row of every table.
+        exponentiate : bool, default False
+            Show the coefficients as odds, rate or hazard ratios.
 
         Returns
         -------
         Summary
             Prints as text, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return deepcopy(summarise(self._record, full))
+        summary = deepcopy(summarise(self._record, full))
+        return as_ratios(summary, self._record) if exponentiate else summary
 
     def plot_environments(
         self, data: Any = None, *, env: Any = None, ax: Axes | None = None

@@ -33,7 +33,8 @@ def headline(record: Record, training: Training, full: bool) -> SummaryTable:
         opening.append(["Caution:", text])
     lines = {}
     if record.proxies.empty or not dropped["term"].isin(record.proxies.index).all():
-        lines["Left out:"] = _left_out(record, dropped)
+        if len(dropped) or record.stability == "invariant":
+            lines["Left out:"] = _left_out(record, dropped)
         if len(dropped):
             lines["Cost:"] = _cost(record, training)
     if len(kept := terms[terms["status"] == "kept"]):
@@ -56,17 +57,14 @@ def _proxies(record: Record, full: bool) -> list[list[str]]:
         if record.stability == "invariant":
             return []
         text = (
-            f"None was found. A proxy reflects {response} through a link that differs among "
-            "environments. One can be missed, above all if its link is much alike in these. "
-            'If you know of one, name it: proxies=["term"].'
+            "None was found, though one can be missed. Name in proxies= only what a new site will "
+            "record differently, and check that by validate()."
         )
         return [["Proxies:", text]]
     what = "reflects" if len(table) == 1 else "reflect"
     if table["named"].any():
         what = "named or found to reflect"
-    text = (
-        f"{counted(len(table), 'term')} {what} {response}, by these links in standard deviations:"
-    )
+    text = f"{counted(len(table), 'term')} {what} {response}, by these standardised slopes on it:"
     lines = [["Proxies:", text]]
     for _, rows in table.dropna(subset="cost").groupby(["named", "cost", "break_even"], sort=False):
         shown = rows if full else rows.head(_SHOWN)
@@ -88,7 +86,7 @@ def _links(record: Record, row: Any, with_fate: bool) -> str:
         f"{row.highest_link:.2f} ({env} = {row.highest_env})"
     )
     if row.level_range > row.highest_link - row.lowest_link:
-        text += f"; its level differs by {row.level_range:.2f}"
+        text += f"; its mean differs by {row.level_range:.2f}"
     if with_fate:
         text += "; left out" if row.left_out else "; stays in"
     return text
@@ -141,21 +139,21 @@ def _kind(record: Record, terms: pd.DataFrame) -> str:
     if record.stability == "stable":
         again = list(terms["term"][terms["status"] == "re-admitted"])
         return (
-            f"STABLE. Its regression shows no difference among the {everywhere[4:]}, although "
-            f"some of its terms are distributed differently ({name_list(again, 30)}). FAIRM's "
-            "guarantees do not cover those."
+            f"STABLE. Its regression is alike in {everywhere}, but some terms are distributed "
+            f"differently ({name_list(again, 30)}). FAIRM's guarantees do not cover those."
         )
     if not record.invariant_set:
         return "INVARIANT, but empty: every term varies among environments."
     own = " Apart from those kept, it" if (terms["status"] == "kept").any() else " It"
-    return f"INVARIANT.{own} uses only terms that look alike in {everywhere}."
+    text = f"INVARIANT.{own} uses only terms that look alike in {everywhere}."
+    if record.diversity.verdict == "infeasible":
+        text += " But those explain little, so a good invariant fit is infeasible."
+    return text
 
 
 def _left_out(record: Record, dropped: pd.DataFrame) -> str:
     if dropped.empty:
-        return (
-            "Nothing." if record.stability != "invariant" else "Nothing: no term was found to vary."
-        )
+        return "Nothing: no term was found to vary."
     links = dropped["test"].str.endswith("link")
     what = f"link with {record.layout.response}"
     what = what if links.all() else f"distribution or {what}" if links.any() else "distribution"
@@ -177,14 +175,11 @@ def _cost(record: Record, training: Training) -> str:
 
 
 def _next(record: Record) -> str:
-    check = "validate() shows how it does in an environment left out"
+    check = "validate() scores each environment left out"
     if record.method != "auto" and record.diversity.verdict == "infeasible":
         return f"This method does not suit these data: try method='auto'. {check}."
     if record.stability in ("stable", "pruned"):
-        check = (
-            f"Check that the re-admitted terms are causes of {record.layout.response}, "
-            f"not effects. {check}"
-        )
+        check = f"Check that the re-admitted terms are causes, not effects. {check}"
     if not record.has_rows:
         check = "Score it on new data with evaluate()"
     rows = "a few labelled rows"

@@ -259,7 +259,7 @@ class Record:
         """A Cox model's test for each term in use, and for all."""
         moments = training.problem.lasso.moments
         terms = training.problem.terms
-        columns = terms.to_fit(terms.holding(training.fit.support))
+        columns = self.columns_of_terms_in_use
         names = [self.layout.term_names[term] for term in np.unique(terms.of[columns])]
         X, start = moments.rows(columns), training.fit.coef[columns]
         rows = []
@@ -354,9 +354,15 @@ class Record:
         return self._debias(training, training.allowed, len(training.allowed) <= MAX_JOINT)
 
     @_derived
+    def columns_of_terms_in_use(self, training: Training) -> Ints:
+        """The columns in use, and the others of their factors and splines."""
+        terms = training.problem.terms
+        return np.intersect1d(terms.to_fit(terms.holding(training.fit.support)), training.allowed)
+
+    @_derived
     def inference_in_use(self, training: Training) -> tuple[pd.DataFrame, Any, Any]:
-        """Those for the columns in use alone, which is all that the summary needs."""
-        return self._debias(training, training.fit.support, True)
+        """Those for the terms in use alone, which is all that the summary needs."""
+        return self._debias(training, self.columns_of_terms_in_use, True)
 
     def _debias(
         self, training: Training, targets: Ints, joint: bool

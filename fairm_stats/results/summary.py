@@ -1,24 +1,24 @@
 """Choose and word what a summary shows. `report` lays it out."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from fairm_stats.diagnostics.diversity import Diversity
-from fairm_stats.formula.encoder import Layout
-from fairm_stats.inference.debiasing import BETWEEN
-from fairm_stats.lasso.families import FAMILIES
 from fairm_stats.report.layout import Summary, SummaryTable
+from fairm_stats.results.coefficient_table import coefficient_table
 from fairm_stats.results.gaps_line import describe_gaps
 from fairm_stats.results.headline import headline
 from fairm_stats.results.record import Record
-from fairm_stats.results.tables import coefficients
 from fairm_stats.survival.hazard import risk_sets
-from fairm_stats.survival.report import cautions, proportionality
-from fairm_stats.wording import counted, fixed, name_list, number, p_value
+from fairm_stats.survival.report import cautions
+from fairm_stats.wording import fixed, more, name_list, number, p_cell, p_value
 
 _SCREENED_ROWS = 5
-_COEFFICIENT_ROWS = 12
 _ENVIRONMENT_ROWS = 12
+_PAGE = 70  # lines, for a fit of up to `_FEW_COLUMNS`
+_FEW_COLUMNS = 20
+_MAIN_RATES = ["sparsity", "excess risk"]
 _RIVALS = {"erm": "Pooled Lasso (ERM)", "maximin": "Maximin", "cmi": "Conditional mean invariance"}
 
 
@@ -28,41 +28,52 @@ def summarise(record: Record, full: bool) -> Summary:
         return record.saved["full_summary" if full else "short_summary"]
     if not record.is_fairm:
         return _of_rival(record, full)
+    most = _coefficient_rows(record, full)
+    summary = _of_fairm(record, full, _SCREENED_ROWS, most)
+    if full or len(record.layout.columns) > _FEW_COLUMNS:
+        return summary
+    # To fit on a page, show fewer screened terms and then, if need be, fewer coefficients.
+    if _excess(summary) > 0:
+        summary = _of_fairm(record, full, _SCREENED_ROWS - 2, most)
+    if (excess := _excess(summary)) > 0:
+        most = max(len(summary.tables[3].rows) - excess - 1, _FEW_COLUMNS // 2)
+        summary = _of_fairm(record, full, _SCREENED_ROWS - 2, most)
+    return summary
+
+
+def _excess(summary: Summary) -> int:
+    return len(str(summary).splitlines()) - _PAGE
+
+
+def _coefficient_rows(record: Record, full: bool) -> float:
+    """Leave room for all of a table, unless the columns are many and mostly noise."""
+    return np.inf if full else 12 if len(record.layout.term_names) > 100 else 36
+
+
+def _of_fairm(record: Record, full: bool, screened: int, coefficients: float) -> Summary:
+    assert record.training is not None
     counts = record.screening["status"].value_counts()
     failed = counts.get("dropped", 0) + counts.get("re-admitted", 0)
-    facts = [
-        ("Passed / failed screen:", f"{counts.get('invariant', 0):,} / {failed:,}"),
-        ("Diversity check:", record.diversity.verdict),
-    ]
+    facts = [("Passed / failed screen:", f"{counts.get('invariant', 0):,} / {failed:,}")]
+    if record.stability == "invariant":
+        facts.append(("Diversity check:", record.diversity.verdict))
     covered = record.diversity.verdict != "infeasible" and record.stability == "invariant"
     return Summary(
         "FAIRM regression results",
         [
             headline(record, record.training, full),
             _header(record, facts),
-            _screened(record, full),
-            _coefficients(record, full, _subset(record)),
+            _screened(record, None if full else screened),
+            coefficient_table(record, coefficients),
             _tuning(record.tuning, full),
-            _rates(record.rates, covered),
-            _diversity(record.diversity, record.layout),
+            _rates(record.rates, covered, full),
+            _diversity(record, full),
         ],
     )
 
 
 def _of_rival(res: Record, full: bool) -> Summary:
-    scale = res.family.link_label
-    title = f"Coefficients in use ({scale})" if scale else "Coefficients in use"
-    if res.method == "maximin":
-        names = list(res.params.index[res.params != 0])
-        rows = [
-            [name, number(res.params[name])]
-            for name in names[: None if full else 2 * _COEFFICIENT_ROWS]
-        ]
-        coefficients = SummaryTable(
-            title, ["column", "coef"], rows, "lr", more(len(names) - len(rows), ".params")
-        )
-    else:
-        coefficients = _coefficients(res, full, title)
+    coefficients = coefficient_table(res, _coefficient_rows(res, full))
     tables = [_header(res, []), coefficients, _tuning(res.tuning, full)]
     if not res.family.is_censored:
         tables.append(_environments(res, full))
@@ -104,6 +115,8 @@ def _header(res: Record, facts: list[tuple[str, str]]) -> SummaryTable:
         ("Rows in each:", span),
         ("Columns / in use:", f"{len(layout.columns):,} / {len(res.selected):,}"),
         (f"Training {label} in each:", f"{number(risks.min(), 3)} to {number(risks.max(), 3)}"),
+        *_events(res),
+        _how_well(res),
         *facts,
     ]
     roles = {role: name or "an array" for role, name in res.encoder.roles.items()}
@@ -117,8 +130,8 @@ def _header(res: Record, facts: list[tuple[str, str]]) -> SummaryTable:
     notes += describe_gaps(res)
     if res.family.is_censored:
         events = res.training_scores["events"]
-        each = [f"{label}: {count:,}" for label, count in events.items()]
-        notes.append(f"Events: {events.sum():,}; by {layout.env_name}, {name_list(each, 150)}.")
+        each = [f"{count:,} in {label}" for label, count in events.items()]
+        notes.append(f"Events by {layout.env_name}: {name_list(each, 160)}.")
         in_vain = res.is_fairm and not res.proxy_sets.found
         sets = risk_sets(res.design("summary").sample)
         notes += [f"NOTE: {note}" for note in cautions(res.training_scores, sets, in_vain)]
@@ -130,152 +143,121 @@ def _header(res: Record, facts: list[tuple[str, str]]) -> SummaryTable:
     return SummaryTable("", [], rows, "llll", notes)
 
 
-def _screened(res: Record, full: bool) -> SummaryTable:
+def _events(res: Record) -> list[tuple[str, str]]:
+    if not res.family.has_events:
+        return []
+    assert res.training is not None
+    if res.has_rows:
+        total = res.design("summary").sample.y.sum()
+    else:
+        total = res.training.problem.lasso.moments.scaling.mean[-1] * res.nobs
+    label = "Events:" if res.has_rows or "weights" not in res.encoder.roles else "Events, weighted:"
+    share = res.family.is_binary or res.family.is_censored
+    return [(label, f"{total:,.0f}" + (f" ({total / res.nobs:.1%})" if share else ""))]
+
+
+def _how_well(res: Record) -> tuple[str, str]:
+    """Give R-squared, the AUC or the concordance of all training rows together."""
+    judge = res.judge()
+    name = judge.discrimination
+    label = {"auc": "AUC", "rsquared": "R-squared"}.get(name, name)
+    if name == "rsquared":
+        label += "" if res.family.is_linear else ", of deviance"
+        value = res.measures_of_fit["rsquared"]
+    elif res.has_rows:
+        sample = res.design("summary").sample
+        together = replace(sample, env=np.zeros_like(sample.env), cluster=None)
+        predicted = judge.predicted(together, together.linear_predictor(*res.rule))
+        value = judge.rows(together, predicted)[0][name]
+    else:
+        label += ", mean of each"
+        value = res.training_scores[name].mean()
+    return f"Training {label}:", fixed(value, 3)
+
+
+def _screened(res: Record, most: int | None) -> SummaryTable:
     screening = res.screening
     out = screening[screening["status"] != "invariant"].drop_duplicates("term")
     ratios = (out["statistic"] / out["threshold"]).where(out["status"] != "duplicate")
     out = out.iloc[np.lexsort((-ratios.to_numpy(), ~out["term"].isin(res.proxies.index)))]
-    shown = out if full else out.head(_SCREENED_ROWS)
+    shown = out.iloc[:most]
     rows = [
         [
             row.term,
             row.status,
             number(row.statistic),
             number(row.threshold),
-            _p(row.p_value),
+            p_cell(row.p_value),
             row.reason,
         ]
         for row in shown.itertuples()
     ]
-    rest = "All other columns passed" if rows else "Every column passed"
-    notes = more(len(out) - len(shown), ".screening") or [f"{rest}; .screening has them all."]
-    if len(shown) == screening["term"].nunique():
-        notes = []
+    notes = more(len(out) - len(shown), ".screening")
+    if not notes and len(shown) < screening["term"].nunique():
+        notes = ["All other columns passed." if rows else "Every column passed."]
     if rows and res.method != "paper":
-        notes.append(
-            "A term fails if its statistic is over its threshold. p is adjusted for the number "
-            "of tests."
-        )
+        notes = [" ".join([*notes, "p is adjusted for the number of tests."])]
     header = ["term", "status", "statistic", "threshold", "p", "why"] if rows else []
     return SummaryTable(
         "Screened variables: those that vary among environments", header, rows, "llrrrl", notes
     )
 
 
-def _p(value: float) -> str:
-    return "<0.001" if value < 0.001 else fixed(value, 3)
-
-
-def _subset(res: Record) -> str:
-    status = res.screening["status"][res.invariant_set].value_counts()
-    title = f"Invariant subset: {counted(status.get('invariant', 0), 'column')}"
-    title += "".join(
-        f", plus {status[name]:,} {name}" for name in ("kept", "re-admitted") if name in status
-    )
-    return f"{title}; {len(res.selected):,} in use"
-
-
-def _coefficients(res: Record, full: bool, title: str) -> SummaryTable:
-    has_intercept = res.layout.intercept
-    names = res.layout.after_intercept(res.selected)
-    shown = table = coefficients(res.params, res.inference_in_use[0], 0.05).loc[names]
-    most = _COEFFICIENT_ROWS * (1 if len(res.params) > 100 else 2)
-    if not full and len(names) > most:
-        strength = table["t"].abs().fillna(0).to_numpy(copy=True)
-        strength[: int(has_intercept)] = np.inf
-        if res.training:
-            kept = [res.layout.columns[j] for j in res.training.problem.lasso.objective.kept]
-            strength[table.index.isin(kept)] = np.inf
-        shown = table.iloc[np.sort(np.argsort(-strength)[:most])]
-    rows = [
-        [
-            str(row.Index),
-            *map(number, (row.coef, row.debiased, row.std_err)),
-            fixed(row.t, 2),
-            fixed(row.p_value, 3),
-            *map(number, (row.ci_lower, row.ci_upper)),
-        ]
-        for row in shown.itertuples()
-    ]
-    notes = more(len(names) - len(rows), ".params", " that are less clear")
-    scale = res.family.link_label
-    coef = f"coef ({scale})" if scale else "coef"
-    units = "clusters" if "cluster" in res.encoder.roles else "rows"
-    notes.append(
-        f"Predictions use {coef}. The rest undoes its shrinkage, for "
-        f"independent {units}; it takes the choice of terms as given, and is not adjusted for "
-        "multiple tests."
-    )
-    for note, group in table[table["note"] != ""].groupby("note"):
-        which = name_list(list(group.index), 60)
-        if note == BETWEEN:
-            df = " to ".join(
-                dict.fromkeys(f"{value:.0f}" for value in (group["df"].min(), group["df"].max()))
-            )
-            notes.append(
-                f"Environments differ in the value of {which}. These intervals are for the "
-                f"average environment, on {df} degrees of freedom. Others widen as they differ."
-            )
-        else:
-            notes.append(f"No interval for {which}: {note}.")
-    z = "t" if np.isfinite(shown["df"]).any() else "z"
-    header = ["column", "coef", "debiased", "std err", z, f"P>|{z}|", "[0.025", "0.975]"]
-    if res.family.is_censored:
-        header.insert(6, "hazard ratio")
-        ratios = np.exp(shown[["debiased", "ci_lower", "ci_upper"]]).to_numpy()
-        rows = [[*row[:6], *map(number, own)] for row, own in zip(rows, ratios, strict=True)]
-        notes += proportionality(res.proportional_hazards)
-    return SummaryTable(title, header, rows, "l" + "r" * (len(header) - 1), notes)
-
-
 def _tuning(tuning: pd.DataFrame, full: bool) -> SummaryTable:
-    if not full and "column threshold" in tuning.index:  # these only restate the thresholds
-        tuning = tuning.drop(["rho_m", "rho_d"])
+    if not full and "column threshold" in tuning.index:  # these all follow from sig_level
+        tuning = tuning[~tuning.index.str.contains("threshold|rho_")]
     rows = [[name, number(value), how] for name, value, how in tuning.itertuples()]
     return SummaryTable("Tuning constants", [], rows, "lrl")
 
 
-def _rates(rates: pd.DataFrame, apply: bool) -> SummaryTable:
+def _rates(rates: pd.DataFrame, apply: bool, full: bool) -> SummaryTable:
+    shown = rates if full else rates[rates.index.isin(_MAIN_RATES) | (rates["flag"] != "")]
     rows = [
         [name, number(value, 3), formula, f"{source}: {flag.upper()}" if flag else source]
-        for name, value, formula, source, flag in rates.itertuples()
+        for name, value, formula, source, flag in shown.itertuples()
     ]
     title = (
-        "Theoretical rates (Li and Zhang): error bounds up to constants, for var(y) = 1; "
-        "small is good"
+        "Theoretical rates (Li and Zhang): bounds up to constants, for var(y) = 1; small is good"
     )
-    notes = ["N rows; p columns, s of them in use; K environments of n rows; noise sigma."]
+    note = "N rows; p columns, s in use"
+    note += "; K environments of n rows; noise sigma." if full else "; n rows in an environment."
     if not apply:
-        notes.append("This fit does not meet the conditions under which these rates hold.")
-    return SummaryTable(title, [], rows, "lrll", notes)
+        note += " This fit does not meet the conditions."
+    return SummaryTable(title, [], rows, "lrll", [note])
 
 
-def _diversity(check: Diversity, layout: Layout) -> SummaryTable:
-    measure = FAMILIES[layout.family].deviance_label
+def _diversity(res: Record, full: bool) -> SummaryTable:
+    check = res.diversity
+    explains = f"explains {max(check.explained, 0):.0%} of held-out {res.family.deviance_label}"
     rows = [
         ["Terms that clearly vary", name_list(check.clearly_varying)],
-        ["In use, and passed only narrowly", name_list(check.grey_zone)],
-        ["Smallest shift reliably detected", f"{check.detectable_shift:.2g} standard deviations"],
         [
             "The invariant subset alone",
-            f"explains {max(check.explained, 0):.0%} of held-out {measure}"
-            + ("" if check.has_anchor else "; other subsets rival it"),
+            explains + ("" if check.has_anchor else "; other subsets rival it"),
         ],
-        [
-            "Same mean in all environments?",
-            f"{layout.response}: {p_value(check.response_p_value)}; that subset's residuals: "
-            f"{p_value(check.residual_p_value)}",
-        ],
-        ["Terms of unequal mean or variance", f"{check.unequal_columns:,}"],
     ]
-    notes = [f"Verdict: {check.verdict.upper()}. {check.advice}"]
+    if full or check.grey_zone:
+        rows.append(["In use, and passed only narrowly", name_list(check.grey_zone)])
+    if full:
+        means = (
+            f"{res.layout.response}: {p_value(check.response_p_value)}; that subset's residuals: "
+            f"{p_value(check.residual_p_value)}"
+        )
+        rows += [
+            [
+                "Smallest shift reliably detected",
+                f"{check.detectable_shift:.2g} standard deviations",
+            ],
+            ["Same mean in all environments?", means],
+            ["Terms of unequal mean or variance", f"{check.unequal_columns:,}"],
+        ]
+    verdict = f"{check.verdict.upper()}."
+    kind = res.stability.upper()
+    if res.stability != "invariant" and check.verdict == "infeasible":
+        verdict = f"an invariant fit is infeasible, which is why this one is {kind}."
+    elif res.stability != "invariant":
+        verdict = f"{check.verdict}, for the invariant subset; this {kind} fit goes beyond that."
     title = (
         "Diversity condition: do these environments expose the terms that could fail in new ones?"
     )
-    return SummaryTable(title, [], rows, "ll", notes)
-
-
-def more(hidden: int, where: str, which: str = "") -> list[str]:
-    """Count the rows that a table hides, if any."""
-    places = f"{where} or summary(full=True)" if where else "summary(full=True)"
-    return [f"... and {hidden:,} more{which}: see {places}."] if hidden else []
+    return SummaryTable(title, [], rows, "ll", [f"Verdict: {verdict} {check.advice}"])

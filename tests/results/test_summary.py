@@ -49,7 +49,11 @@ def test_the_numbers_are_those_of_the_data():
     expected = [res.params["b"], ols.params["b"], ols.bse["b"], ols.tvalues["b"], 0]
     assert [*map(float, rows["b"])] == pytest.approx([*expected, *ols.conf_int().loc["b"]], 1e-3)
     assert rows["Response:"] == ["y", "Observations:", "600"]
-    assert rows["Passed / failed screen:"][0] == "5 / 1"
+    assert rows["Training R-squared:"] == [
+        f"{res.rsquared:.3f}",
+        "Passed / failed screen:",
+        "5 / 1",
+    ]
     risks = (res.resid**2).groupby(data.e).mean()
     assert rows["Columns / in use:"][-1] == f"{risks.min():.3g} to {risks.max():.3g}"
     links = data.groupby("e")[["s", "y"]].apply(lambda group: group.s.cov(group.y))
@@ -58,7 +62,7 @@ def test_the_numbers_are_those_of_the_data():
 
 
 def test_hidden_rows_are_counted():
-    res = fairm("y ~ .", datasets.simulate(p=40).data, "e", alpha=0)
+    res = fairm("y ~ .", datasets.simulate(p=50).data, "e", alpha=0)
     short, full = (set(rows_of(res.summary(full=full))) for full in (False, True))
     hidden = re.search(r"and (\d+) more that are less clear: see \.params", prose(res.summary()))
     assert int(hidden[1]) == len(set(res.selected) - short) > 0
@@ -107,7 +111,8 @@ def test_a_pooled_fit_says_that_a_proxy_can_be_missed_and_how_to_name_one():
 def test_readmitted_columns_are_not_called_invariant(shifted):
     text = prose(shifted.summary())
     assert re.search(r"STABLE.*distributed differently \(a\). FAIRM's guarantees do not", text)
-    assert "Invariant subset: 3 columns, plus 1 re-admitted" in text
+    assert "The stable fit: an invariant subset of 3 columns, plus 1 re-admitted" in text
+    assert "INFEASIBLE" not in text
     assert "does not meet the conditions" in text
     assert "*" not in text
     assert float(rows_of(shifted.summary())["a"][0]) == pytest.approx(2, abs=0.1)
@@ -117,7 +122,7 @@ def test_a_pooled_fit_says_so_and_widens_its_intervals():
     text = prose(fairm("y ~ s", clinics().query("e != 'west'"), "e").summary())
     assert "POOLED. An ordinary Lasso" in text
     assert "Environments differ in the value of s" in text
-    assert "Verdict: INFEASIBLE" in text
+    assert "Verdict: an invariant fit is infeasible, which is why this one is POOLED" in text
     assert "1 tests" not in prose(fairm("y ~ a + b", clinics(), "e").summary())
 
 

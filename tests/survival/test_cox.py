@@ -112,7 +112,7 @@ def test_intervals_allow_for_one_baseline_shrinking_the_slopes():
 
 def test_the_summary(res, data):
     text = words(res)
-    assert f"Events: {data.event.sum()}; by e, 0: {data.event[:200].sum()}," in text
+    assert f"Events by e: {data.event[:200].sum()} in 0," in text
     assert f"{np.exp(res.debiased.params['a']):.4g}" in text
     assert "NOTE" not in text
     assert "too few for the search" in words(fairm(FORMULA, centres(events=0.2), "e"))
