@@ -162,7 +162,13 @@ CLASSES = {
     "attributes": SavedClass(Attributes, {"names": "names", "values": "values"}),
     "hazard": SavedClass(
         Hazard,
-        {"times": "times", "cumulative": "cumulative", "origin": "origin", "is_grid": "is_grid"},
+        {
+            "times": "times",
+            "cumulative": "cumulative",
+            "origin": "origin",
+            "is_grid": "is_grid",
+            "shared": "shared",
+        },
     ),
     "gaps": SavedClass(Gaps, {"shares": "shares", "rows": "rows"}),
 }

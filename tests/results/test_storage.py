@@ -302,6 +302,12 @@ def test_opens_format_4(name):
     assert res.check_shift(new.assign(b=np.nan)).loc["b", "flagged"]
 
 
+def test_opens_a_cox_model_and_a_recalibrated_one_of_format_4():
+    new = pd.read_csv(FORMAT_4 / "risks.csv")
+    assert_allclose(load(FORMAT_4 / "cox.json").predict_risk(new, 50)[50], new["cox"])
+    assert_allclose(load(FORMAT_4 / "recalibrated.json").predict(new), new["recalibrated"])
+
+
 def test_proxies_keep_environments_of_any_type(path):
     data = hospitals()
     data["e"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data.e, "D")
