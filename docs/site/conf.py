@@ -15,7 +15,7 @@ author = "The fairm-stats developers"
 release = __version__
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
-include_patterns = ["index.md", "docs/*.md", "docs/reference/**", "vignettes/*.md"]
+include_patterns = ["index.md", "CHANGELOG.md", "docs/*.md", "docs/reference/**", "vignettes/*.md"]
 exclude_patterns = [".*", "build"]  # spares a walk through the virtual environment
 templates_path = [str(Path(__file__).parent / "templates")]  # autosummary needs it absolute
 
@@ -35,10 +35,13 @@ numpydoc_xref_aliases = {name: name for name in DEFAULT_LINKS} | {
     name: f":class:`~.{name}`"
     for name in [
         "AdaptedResults",
+        "AuditResults",
         "ColorMNIST",
         "FAIRM",
         "FAIRMResults",
         "PredictionResults",
+        "RecalibratedResults",
+        "Recalibration",
         "RivalResults",
         "Simulation",
         "Summary",

@@ -1,4 +1,4 @@
-"""The file of a saved model. docs/saving.md specifies it; every later release must read it."""
+"""The file of a saved model. docs/appendix.md specifies it; every later release must read it."""
 
 import base64
 import json
