@@ -32,7 +32,7 @@ class Outcomes:
         The response and its prediction.
     rate : ndarray
         The prediction for one unit of any exposure, and else `mean`. Rows are ranked by it, since
-        a time at risk can depend on the outcome.
+        a time at risk can depend on the outcome. A hazard is relative to the average of these rows.
     weights : ndarray
         With a mean of 1.
     cluster : ndarray or None
@@ -50,7 +50,8 @@ class Outcomes:
         """Pair rows with their linear predictor, which includes any offset."""
         mean = rate = family.mean(eta)
         if family.is_multiplicative and sample.offset is not None:
-            rate = family.mean(np.round(eta - sample.offset, _RATE_DECIMALS))
+            log_rate = np.round(eta - sample.offset, _RATE_DECIMALS)
+            rate = family.mean(log_rate - log_rate.mean() if family.is_censored else log_rate)
         weights = sample.row_weights / sample.row_weights.mean()
         return cls(sample.y, mean, rate, weights, sample.cluster, family)
 
@@ -70,6 +71,13 @@ class Outcomes:
     def has_rates(self) -> bool:
         """Whether the predictions are counts with an exposure."""
         return not np.array_equal(self.rate, self.mean)
+
+    @property
+    def rate_label(self) -> str:
+        """What `rate` is, if it is not the prediction."""
+        if not self.has_rates:
+            return ""
+        return "relative hazard" if self.family.is_censored else "rate"
 
     def design_effects(self, values: Floats, group: Ints) -> tuple[Floats, Ints]:
         """Return by how much clusters raise the variance of each group's sum, and its units.

@@ -17,7 +17,7 @@ from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.coding import Block
 from fairm_stats.formula.matrix import Wanted, design_matrix
 from fairm_stats.formula.parse import Source, columns_of, needs_of
-from fairm_stats.formula.surv import Clock
+from fairm_stats.formula.surv import Clock, refuse_bools
 from fairm_stats.formula.variables import Variable
 from fairm_stats.frames.arrays import Exog, attach_endog
 from fairm_stats.frames.codes import Ranges
@@ -416,6 +416,8 @@ class Encoder:
         self, table: Table, environments: Environments, roles: Roles, training: bool = True
     ) -> Sample:
         """Read usable rows. Only those for training get indicators."""
+        if self.clock is not None:
+            refuse_bools(self.response, table)
         y = self.response.read_response(table)
         if objection := FAMILIES[self.layout.family].objection(y):
             raise ValueError(

@@ -88,3 +88,14 @@ def learn_event(source: Source, profiles: Sequence[Profile]) -> Variable:
         f"The event {name!r} must be 0 and 1, bools, or 1 and 2, but holds {listing(found)}. Name "
         f"the event, as in Surv(time, {code} == {found[-1]!r})."
     )
+
+
+def refuse_bools(event: Variable, table: Table) -> None:
+    """Refuse bools for an event of 1 and 2, where True would equal the 1 that means censored."""
+    if event.levels == (1, 2) and len(table):
+        values = evaluate(event.source, table).values
+        if pd.api.types.infer_dtype(values) == "boolean":
+            raise ValueError(
+                f"The event {event.name!r} holds bools, but was 1 for censored and 2 for an event "
+                "in training. Code it so."
+            )

@@ -30,15 +30,15 @@ class Panel(NamedTuple):
 
 
 def calibration(
-    panels: Sequence[Panel], count: int, response: str, as_rates: bool, ax: Axes | None
+    panels: Sequence[Panel], count: int, response: str, rate: str, ax: Axes | None
 ) -> Figure:
-    """Plot the first `panels`, which are the worst of `count` groups."""
+    """Plot the first `panels`, which are the worst of `count` groups, as any kind of `rate`."""
     panels = panels[: MAX_PANELS if ax is None else len(_COLOURS)]
     title = "Calibration, with 95% bands"
     if len(panels) < count:
         title += f": the worst {len(panels)} of {count:,}"
-    xlabel = "predicted rate" if as_rates else "mean prediction"
-    ylabel = f"{'rate of' if as_rates else 'mean'} {shorten(response)}"
+    xlabel = f"predicted {rate}" if rate else "mean prediction"
+    ylabel = f"{rate} of {shorten(response)}" if rate else f"mean {shorten(response)}"
     centre = (float(panels[0].curve.expected.mean()),) * 2
     if ax is not None or count == 1:
         ax = new_axes(ax)

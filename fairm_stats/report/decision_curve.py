@@ -30,7 +30,7 @@ def net_benefit(y: Floats, risk: Floats, weights: Floats, thresholds: Floats) ->
 
 
 def decision_curve(
-    y: Floats, risks: Mapping[str, Floats], weights: Floats, ax: Axes | None
+    y: Floats, risks: Mapping[str, Floats], weights: Floats, horizon: float | None, ax: Axes | None
 ) -> Figure:
     """Plot the net benefit of some models' risks, up to a threshold that hardly a row reaches."""
     ax = new_axes(ax)
@@ -42,8 +42,9 @@ def decision_curve(
     everyone = net_benefit(y, np.ones(len(y)), weights, thresholds)
     ax.plot(thresholds, everyone, color=GREY, label="treat all")
     ax.axhline(0, color="black", linewidth=1, linestyle="--", label="treat none")
+    what = "risk" if horizon is None else f"risk by {horizon:g}"
     ax.set(
-        xlabel="risk from which one would treat",
+        xlabel=f"{what} from which one would treat",
         ylabel="net benefit: true positives per row",
         ylim=(-0.15 * rate, 1.05 * rate),
         title="Decision curve, in the environments left out",

@@ -115,7 +115,8 @@ class AuditResults:
         def by(gap: float) -> str:
             return f"too {'low' if gap > 0 else 'high'} by {number(abs(gap), 2)}"
 
-        what = "predicted rates" if self._rows.outcomes.has_rates else "predictions"
+        rate = self._rows.outcomes.rate_label
+        what = f"predictions at {rate}s" if rate else "predictions"
         stretch = f"{what} from {number(row.worst_from, 3)} to {number(row.worst_to, 3)}"
         if row.ci_lower <= 0 <= row.ci_upper and abs(row.worst_gap) > 1.2 * abs(row.difference):
             return f"{row.Index}: {stretch} are {by(row.worst_gap)} on average."
@@ -190,7 +191,7 @@ class AuditResults:
             note = f"n = {row.n:,}, {p_value(row.p_value)}"
             panels.append(calibration_plot.Panel(curve, name, note, row.flagged))
         return calibration_plot.calibration(
-            panels, len(self._table), self._rows.response, outcomes.has_rates, ax
+            panels, len(self._table), self._rows.response, outcomes.rate_label, ax
         )
 
     def recalibrate(self) -> Recalibration:

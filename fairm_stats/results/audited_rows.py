@@ -12,15 +12,18 @@ import pandas as pd
 from fairm_stats._typing import Floats
 from fairm_stats.calibration.curve import smooth_curve
 from fairm_stats.calibration.outcomes import Outcomes
+from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.encoder import Labelled
 from fairm_stats.frames.attributes import attribute_frame, columns_of_table
 from fairm_stats.frames.rows import check_aligned
 from fairm_stats.frames.table import Table, is_dask_frame
 from fairm_stats.lasso.families import BINOMIAL
+from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import group_rows
 from fairm_stats.report import calibration_plot
 from fairm_stats.results.record import Record
 from fairm_stats.transfer.judge import Judge
+from fairm_stats.wording import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -150,6 +153,15 @@ def _are_training_rows(record: Record, rows: Labelled) -> bool:
     return bool(np.isclose(squares, scores["n"] @ scores["risk"], rtol=1e-9, atol=0))
 
 
+def warn_of_unplotted(rows: Labelled, plotted: Sample) -> None:
+    """Name the environments that have no part in a plot at a horizon."""
+    if lost := [rows.env_labels[e] for e in np.setdiff1d(rows.sample.env, plotted.env)]:
+        warn(
+            f"The plot leaves out {listing(lost)}, where too few rows are followed to the horizon.",
+            DataWarning,
+        )
+
+
 def plot_by_environment(
     rows: Labelled,
     predicted: Floats,
@@ -160,6 +172,7 @@ def plot_by_environment(
 ) -> Figure:
     """Plot each environment's calibration curve, the furthest off first, after any of all."""
     sample, eta = judge.uncensored(rows.sample, predicted)
+    warn_of_unplotted(rows, sample)
     outcomes = Outcomes.of(sample, eta, BINOMIAL if judge.family.is_censored else judge.family)
     sizes = np.bincount(rows.sample.env)
     panels = [
@@ -172,7 +185,8 @@ def plot_by_environment(
     ]
     panels.sort(key=lambda panel: -panel.curve.excess)
     if with_all:
-        everyone = smooth_curve(outcomes), ["all environments"], f"n = {sizes.sum():,}"
-        panels.insert(0, calibration_plot.Panel(*everyone))
-    response = "risk by the horizon" if judge.family.is_censored else response
-    return calibration_plot.calibration(panels, len(panels), response, outcomes.has_rates, ax)
+        name = "all environments" if len(panels) == len(sizes) else "all of these"
+        note = f"n = {sizes[np.unique(sample.env)].sum():,}"
+        panels.insert(0, calibration_plot.Panel(smooth_curve(outcomes), [name], note))
+    response = response if judge.horizon is None else f"risk by {judge.horizon:g}"
+    return calibration_plot.calibration(panels, len(panels), response, outcomes.rate_label, ax)

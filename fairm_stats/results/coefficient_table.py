@@ -15,11 +15,12 @@ from fairm_stats.wording import counted, fixed, more, name_list, number, p_cell
 _FITS = {"stable": "stable fit", "pruned": "pruned fit", "pooled": "pooled Lasso"}
 _WIDEST = 60  # columns of a term that is shown although it overruns the table
 _ON_A_PAGE = 20
-_ADVICE = "Predict with coef; report debiased and its interval, which undo coef's shrinkage."
+_ADVICE = "Predict with coef; report debiased and its interval, which undo coef's shrinkage"
 
 
 def coefficient_table(res: Record, most: float) -> SummaryTable:
     """List the terms in use, each whole: the clearest that fit in `most` rows."""
+    assert res.training is not None
     layout = res.layout
     columns = res.columns_of_terms_in_use
     names = layout.after_intercept([layout.columns[j] for j in columns])
@@ -38,9 +39,12 @@ def coefficient_table(res: Record, most: float) -> SummaryTable:
         layout.term_names[t] for t, n in terms.value_counts().items() if n > _WIDEST and n > most
     ]:
         notes = more(len(names) - len(shown), ".params", f", {name_list(wide)} among them")
+    unused = np.setdiff1d(res.training.allowed, columns)
+    others = list(dict.fromkeys(layout.term_names[layout.terms[j]] for j in unused))
+    adjusted = f" and adjust for unused terms too ({name_list(others, 30)})" if others else ""
     notes.append(
-        f"{_ADVICE} Tests are for independent {units}, take the choice of terms as given, and are "
-        "not adjusted for their number."
+        f"{_ADVICE}{adjusted}. Tests are for independent {units}, take the choice of terms as "
+        "given, and are not adjusted for their number."
     )
     notes += _on_intervals(table)
     z = "t" if np.isfinite(shown["df"]).any() else "z"
@@ -59,7 +63,8 @@ def coefficient_table(res: Record, most: float) -> SummaryTable:
         header.insert(6, res.family.ratio_label)
         ratios = exponentiated(shown, res.family)[["debiased", "ci_lower", "ci_upper"]].to_numpy()
         rows = [[*row[:6], *map(number, own)] for row, own in zip(rows, ratios, strict=True)]
-        notes += proportionality(res.proportional_hazards)
+        cluster = res.training.problem.lasso.moments.cluster
+        notes += proportionality(res.proportional_hazards, cluster, len(columns))
     return SummaryTable(_title(res), header, rows, "l" + "r" * (len(header) - 1), notes)
 
 

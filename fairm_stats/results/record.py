@@ -190,7 +190,11 @@ class Record:
             raise ValueError("horizon must be one time.")
         if horizon is not None:
             (horizon,), _ = read_times(horizon, self.encoder.clock, self.baseline_hazard, "horizon")
-        return CoxJudge(self.family, self.baseline_hazard, horizon=horizon)
+        centre = np.nan
+        if self.has_rows:
+            sample = self.design("validate").sample
+            centre = np.average(sample.linear_predictor(*self.rule), weights=sample.row_weights)
+        return CoxJudge(self.family, self.baseline_hazard, float(centre), horizon=horizon)
 
     def score(self, rows: Labelled, name: str, horizon: Any = None) -> pd.DataFrame:
         """Score the predictions in each group of `rows`, under an index called `name`."""

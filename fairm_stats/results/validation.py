@@ -17,7 +17,7 @@ from fairm_stats.report import forest
 from fairm_stats.report.decision_curve import decision_curve
 from fairm_stats.report.layout import Summary, SummaryTable
 from fairm_stats.results import tables
-from fairm_stats.results.audited_rows import plot_by_environment
+from fairm_stats.results.audited_rows import plot_by_environment, warn_of_unplotted
 from fairm_stats.results.new_data import FEW_ENVIRONMENTS
 from fairm_stats.results.record import Record
 from fairm_stats.results.refits import HeldOut, refits
@@ -156,7 +156,8 @@ class ValidationResults:
         ``pi_upper``, the spread ``tau`` among environments on the score's working scale, and the
         number of ``environments`` that have the score.
     predictions : Series
-        Each row's prediction by the fit that lacked its environment.
+        Each row's prediction by the fit that lacked its environment. For a Cox model it is the risk
+        by the `horizon` or, without one, the hazard relative to that fit's average row.
     selection : DataFrame
         A row per term: the share of refits that ``used`` it, and that took it for a ``proxy``.
     """
@@ -183,6 +184,8 @@ class ValidationResults:
         self._kinds = kinds
         self._rows = rows
         self._predicted = predicted
+        named = record.proxy_sets.named if record.is_fairm else ()
+        self._named = [record.layout.term_names[term] for term in named]
         self.selection = selection
         own = predicted["own"]
         self.predictions = pd.Series(judge.means(own), rows.index.copy())
@@ -226,6 +229,8 @@ class ValidationResults:
             Prints as text, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         lines = [["Method:", self._how()], ["Result:", self._result()], *self._unsteady()]
+        if self._judge.horizon is not None:
+            lines.insert(1, ["Horizon:", f"Risks are by time {self._judge.horizon:g}."])
         opening = SummaryTable("", [], lines, "ll")
         parts = [opening, self._over_environments(), self._each_environment(full)]
         return Summary(f"Validation of the model for {self._layout.response}", parts)
@@ -319,7 +324,7 @@ class ValidationResults:
                 f"in a new environment, and between {number(best['pi_lower'], 2)} and "
                 f"{number(best['pi_upper'], 2)}. "
             )
-        text += self._calibration()
+        text += self._calibration("There" if text else "In a new environment")
         compared = self._judge.compared
         if self.scores[f"{compared}_difference"].any():
             what = "error" if compared == "risk" else compared
@@ -338,7 +343,7 @@ class ValidationResults:
             f"{self._verdict('adapting_difference')} the unadapted fit's."
         )
 
-    def _calibration(self) -> str:
+    def _calibration(self, where: str) -> str:
         """Say what the prediction intervals allow in the next environment."""
         level = "observed_over_expected" if self._family.is_censored else "calibration_intercept"
         spans = [
@@ -346,11 +351,12 @@ class ValidationResults:
             for name, row in self.overall.loc[[level, "calibration_slope"]].iterrows()
             if row.environments > 1
         ]
-        return f"There, allow for {' and '.join(spans)}. " if spans else ""
+        return f"{where}, allow for {' and '.join(spans)}. " if spans else ""
 
     def _unsteady(self) -> list[list[str]]:
-        """Name the terms that some refit took for a proxy."""
-        shares = self.selection["proxy"].sort_values(ascending=False, kind="stable")
+        """Name the terms that some refit took for a proxy unasked."""
+        shares = self.selection["proxy"].drop(self._named)
+        shares = shares.sort_values(ascending=False, kind="stable")
         names = [f"{name} ({share:.0%})" for name, share in shares[shares > 0].items()]
         text = f"Refits took for a proxy: {name_list(names, 120)}. See .selection."
         return [["Proxies:", text]] if names else []
@@ -429,4 +435,5 @@ class ValidationResults:
             sample, eta = self._judge.uncensored(self._rows.sample, self._predicted[fit])
             if not any(np.array_equal(BINOMIAL.mean(eta), risk) for risk in risks.values()):
                 risks[name] = BINOMIAL.mean(eta)
-        return decision_curve(sample.y, risks, sample.row_weights, ax)
+        warn_of_unplotted(self._rows, sample)
+        return decision_curve(sample.y, risks, sample.row_weights, self._judge.horizon, ax)

@@ -24,26 +24,29 @@ from fairm_stats.transfer.overall import on_working_scale
 _UNKNOWN = Estimate(np.nan, np.nan)
 _NO_MAXIMUM = 1e-4  # the share of the information at a slope of 0 that separation leaves
 _ROUNDING = 1e-9
+_HEAVY = 10  # the weight for censoring at which a few rows would decide a whole curve
 
 
 class Forecast(NamedTuple):
     """The columns of a row's prediction.
 
     They are its linear predictor; its event and its expected events, as far as the baseline
-    reaches; and its risk by the horizon.
+    reaches; its risk by the horizon; and its hazard relative to the average training row.
     """
 
     eta: Floats
     observed: Floats
     expected: Floats
     risk: Floats
+    relative: Floats
 
 
 @dataclass(frozen=True)
 class CoxJudge(Judge):
-    """The scores of a Cox model that has some baseline `hazard`."""
+    """The scores of a Cox model with some baseline `hazard`, and a mean predictor of `centre`."""
 
     hazard: Hazard
+    centre: float = np.nan  # only a validation needs it
 
     compared = "concordance"
 
@@ -58,11 +61,13 @@ class CoxJudge(Judge):
         horizon = np.array([np.nan if self.horizon is None else self.horizon])
         risk = self.hazard.risk(eta, horizon)[:, 0]
         expected = self.family.mean(eta + counts.offset)
-        return np.column_stack(Forecast(eta, counts.y, expected, risk))
+        relative = self.family.mean(eta - self.centre)
+        return np.column_stack(Forecast(eta, counts.y, expected, risk, relative))
 
     def means(self, predicted: Floats) -> Floats:
-        """Return the relative hazards."""
-        return self.family.mean(Forecast(*predicted.T).eta)
+        """Return the risks, or else the relative hazards. Either compares across refits."""
+        own = Forecast(*predicted.T)
+        return own.relative if self.horizon is None else own.risk
 
     def scores(self, sample: Sample, predicted: Floats) -> list[dict[str, Estimate]]:
         """Score each environment."""
@@ -117,7 +122,10 @@ class CoxJudge(Judge):
         return found
 
     def uncensored(self, sample: Sample, predicted: Floats) -> tuple[Sample, Floats]:
-        """Return the rows whose outcome by the horizon is known, weighted for censoring."""
+        """Return the rows whose outcome by the horizon is known, weighted for censoring.
+
+        An environment is left out if under ten rows reach it, and each stands for over ten.
+        """
         if self.horizon is None:
             raise ValueError(
                 "For a Cox model this needs a time. Pass horizon=; for a validation, to validate()."
@@ -128,9 +136,13 @@ class CoxJudge(Judge):
             group_rows(sample.env), _parts(sample, predicted), strict=True
         ):
             happened[rows], weights[rows] = _by_the_horizon(group, time, self.horizon)
+            if (time >= self.horizon).sum() < FEWEST_ROWS and weights[rows].max() > _HEAVY:
+                weights[rows] = 0
         known = (weights > 0) & np.isfinite(risk)
         if not known.any():
-            raise ValueError(f"The horizon {self.horizon:g} lies beyond the follow-up. Lower it.")
+            raise ValueError(
+                f"The horizon {self.horizon:g} lies beyond all or nearly all follow-up. Lower it."
+            )
         binary = replace(sample, y=happened, weights=weights * sample.row_weights).rows(known)
         return binary, BINOMIAL.link(risk[known].clip(_ROUNDING, 1 - _ROUNDING))
 

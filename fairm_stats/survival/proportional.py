@@ -8,6 +8,13 @@ from fairm_stats.moments.clusters import totals
 from fairm_stats.numerics.linalg import least_squares, rank_of
 from fairm_stats.survival.partial_likelihood import Likelihood, RiskSets, maximise
 
+_CLUSTERS_PER_COLUMN = 10
+
+
+def allows_for(cluster: Ints | None, columns: int) -> bool:
+    """Whether there are clusters enough, as a sandwich's statistic cannot exceed their number."""
+    return cluster is not None and cluster.max() + 1 >= _CLUSTERS_PER_COLUMN * columns
+
 
 def proportional_hazards(
     sets: RiskSets, X: Floats, start: Floats, terms: Ints, cluster: Ints | None
@@ -15,7 +22,7 @@ def proportional_hazards(
     """Return the statistic, df and p-value for each of the columns' `terms`, and then for all.
 
     It is the score test that slopes b + c g(t) have c = 0, at the maximum of the likelihood, where
-    g is 1 less Kaplan and Meier's estimate just before t. With clusters, the variance is a
+    g is 1 less Kaplan and Meier's estimate just before t. With enough clusters, the variance is a
     sandwich.
     """
     here = Likelihood(sets, X @ maximise(sets, X, start)[0])
@@ -26,7 +33,7 @@ def proportional_hazards(
     cross = here.information(X, by=g)
     explained = least_squares(here.information(X), cross)
     variance = here.information(X, by=g**2) - cross @ explained
-    if cluster is not None:
+    if cluster is not None and allows_for(cluster, len(terms)):
         of_clusters = totals(parts - here.score_residuals(X) @ explained, cluster)
         variance = of_clusters.T @ of_clusters
     found = []

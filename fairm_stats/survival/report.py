@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from fairm_stats._typing import Floats
+from fairm_stats._typing import Floats, Ints
 from fairm_stats.report.axes import finish, new_axes, shorten
 from fairm_stats.survival.hazard import Hazard
 from fairm_stats.survival.partial_likelihood import RiskSets
+from fairm_stats.survival.proportional import allows_for
 from fairm_stats.wording import name_list, p_value
 
 if TYPE_CHECKING:
@@ -25,11 +26,13 @@ _HEAVY_TIES = 0.1  # of the rows, at one time
 _WIDE_SPREAD = 0.35  # the standard deviation of the environments' log baselines
 
 
-def proportionality(tests: pd.DataFrame) -> list[str]:
+def proportionality(tests: pd.DataFrame, cluster: Ints | None, columns: int) -> list[str]:
     """Word the test of proportional hazards, if any term is in use."""
     if tests.empty or np.isnan(overall := tests.loc[ALL_TERMS, "p_value"]):
         return []
     text = f"Proportional hazards, for all terms in use: {p_value(overall)}."
+    if cluster is not None and not allows_for(cluster, columns):
+        text += " It takes rows as independent, since the clusters are few."
     p_values = tests["p_value"].drop(ALL_TERMS).sort_values()
     names = list(p_values.index[p_values < _LEVEL / len(p_values)])
     if names and overall < _LEVEL:

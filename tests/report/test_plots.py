@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fairm_stats import datasets, erm, fairm
+from fairm_stats import DataWarning, datasets, erm, fairm
 from tests.helpers import clinics, hospitals, run_python, sites
 from tests.survival.test_cox import FORMULA, centres
 
@@ -249,3 +249,18 @@ def test_at_a_horizon_treating_all_goes_by_kaplan_and_meier():
     risk = found.scores["observed_risk"].mean()
     t, benefit = drawn(found.plot_decision_curve())["treat all"].get_xydata()[20]
     assert benefit == pytest.approx((risk - t) / (1 - t))
+
+
+@pytest.mark.parametrize("followed", [0, 1])
+def test_a_site_that_hardly_reaches_the_horizon_is_named_and_not_plotted(followed):
+    data = centres()
+    late = data.index[(data.e == 0) & (data.time > 30)][followed:]
+    data.loc[late, ["time", "event"]] = 30, False
+    data.loc[(data.e == 0) & (data.time > 30), "time"] = 100
+    found = erm(FORMULA, data, "e").validate(horizon=40)
+    with pytest.warns(DataWarning, match="leaves out 0, where too few rows"):
+        figure = found.plot_calibration()
+    assert figure.axes[0].get_title() == "all of these\nn = 1,000"
+    with pytest.warns(DataWarning, match="leaves out 0, where too few rows"):
+        figure = found.plot_decision_curve()
+    assert figure.axes[0].get_xlabel().startswith("risk by 40")

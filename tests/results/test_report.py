@@ -123,3 +123,14 @@ def test_effects_of_a_sparse_variable_a_term_of_all_rows_and_an_interaction():
     slopes = np.diff(effects["x"]["coef"]) / np.diff(effects["x"].index)
     assert_allclose(slopes, res.params["I(x / np.max(x))"] / data.x.max())
     assert [name for name, table in effects.items() if table.attrs["interacts"]] == ["z", "w"]
+
+
+def test_the_summary_names_the_unused_terms_that_the_estimates_adjust_for():
+    data = clinics()
+    data = data.assign(twin=data.b + np.random.default_rng(0).normal(size=len(data)))
+    res = erm("y ~ a + b + twin", data, "e", alpha=0.2)
+    assert res.selected == ["a", "b"]
+    whole = smf.ols("y ~ a + b + twin", data).fit()
+    assert res.debiased.params["b"] == pytest.approx(whole.params["b"])
+    assert "adjust for unused terms too (twin)" in prose(res.summary())
+    assert "unused" not in prose(erm("y ~ a + b", data, "e").summary())

@@ -286,3 +286,40 @@ def test_copies_in_clusters_are_no_evidence_against_proportional_hazards(data):
 def test_a_relative_hazard_that_overflows_gives_a_warning(data):
     with pytest.warns(DataWarning, match="which='linear'"):
         erm(FORMULA, data.eval("a = a + 2000"), "e").predict()
+
+
+def test_few_clusters_do_not_hide_hazards_that_cross(data):
+    rng = np.random.default_rng(0)
+    crossing = data.assign(time=rng.weibull(np.where(data.a > 0, 3, 0.7)), event=True)
+    plain, clustered = (erm(FORMULA, crossing, "e", cluster=c, alpha=0) for c in (None, "e"))
+    assert_frame_equal(clustered.proportional_hazards, plain.proportional_hazards)
+    assert "since the clusters are few. The ratio CHANGES with time for a" in words(clustered)
+    assert "clusters are few" not in words(plain)
+
+
+def test_held_out_predictions_share_a_scale(data):
+    years = data.eval("a = a + 2000")
+    res = erm(FORMULA, years, "e", alpha=0)
+    rest, own = years[years.e != 0], years[years.e == 0]
+    slopes = PHReg(rest.time, rest[list("abc")] - rest[list("abc")].mean(), rest.event).fit().params
+    relative = np.exp((own[list("abc")] - rest[list("abc")].mean()) @ slopes)
+    assert_allclose(res.validate().predictions[own.index], relative, rtol=1e-4)
+    found = res.validate(horizon=40)
+    risks = erm(FORMULA, rest, "e", alpha=0).predict_risk(own, 40)[40]
+    assert_allclose(found.predictions[own.index], risks)
+    assert "Risks are by time 40." in words(found)
+
+
+def test_an_audit_gives_hazards_relative_to_the_average_row(data):
+    years = data.eval("a = a + 2000")
+    audits = [erm(FORMULA, rows, "e").audit().table for rows in (data, years)]
+    assert_frame_equal(*audits, rtol=1e-4)
+    assert audits[0]["worst_from"].min() < 1 < audits[0]["worst_to"].max()
+
+
+def test_bools_are_not_read_as_the_1_of_1_and_2(data, tmp_path):
+    res = erm(FORMULA, data.assign(event=data.event + 1), "e")
+    res.save(tmp_path / "model.json")
+    for model in (res, load(tmp_path / "model.json")):
+        with pytest.raises(ValueError, match="'event' holds bools, but was 1 for censored"):
+            model.evaluate(data[data.event])

@@ -200,3 +200,9 @@ def test_selection_events_and_the_headline(with_a_proxy):
     limits = found.overall.loc["calibration_intercept", ["pi_lower", "pi_upper"]]
     opening = dict(found.summary().tables[0].rows)
     assert "calibration intercept from {:.3g} to {:.3g}".format(*limits) in opening["Result:"]
+
+
+def test_a_named_proxy_is_no_finding():
+    found = fairm("y ~ .", hospitals(), "e", proxies=["s"]).validate()
+    assert found.selection.loc["s", "proxy"] == 1
+    assert "took for a proxy" not in str(found.summary())
