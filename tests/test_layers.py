@@ -3,7 +3,7 @@
 import ast
 import graphlib
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, run_python
 
 LAYERS = [
     {"_typing", "_version", "exceptions", "progress", "wording", "memory"},
@@ -51,3 +51,9 @@ def test_no_modules_import_each_other_in_a_circle():
                 graph[module] |= names & modules.keys()
     order = list(graphlib.TopologicalSorter(graph).static_order())  # raises on a circle
     assert order.index("fairm_stats.formula.encoder") < order.index("fairm_stats.formula.state")
+
+
+def test_importing_loads_no_slow_library():
+    slow = "{'scipy.stats', 'statsmodels', 'sklearn', 'celer'}"
+    script = f"import sys, fairm_stats; print(sorted({slow} & set(sys.modules)))"
+    assert run_python(script).strip() == "[]"

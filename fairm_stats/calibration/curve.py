@@ -8,7 +8,7 @@ does it take weights or clusters.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+import pandas as pd
 
 from fairm_stats._typing import Floats
 from fairm_stats.calibration.outcomes import Outcomes
@@ -38,7 +38,8 @@ def smooth_curve(outcomes: Outcomes) -> Curve:
     n = len(outcomes.y)
     family = outcomes.family
     w = outcomes.weights
-    step = (_STEPS * (stats.rankdata(outcomes.rate) - 0.5) / n).astype(np.intp)
+    ranks = pd.Series(outcomes.rate).rank().to_numpy()
+    step = (_STEPS * (ranks - 0.5) / n).astype(np.intp)
     distances = np.linspace(step.min(), step.max(), _POINTS)[:, None] - np.arange(step.max() + 1)
     kernel = np.exp(-0.5 * (distances / (_STEPS * _BANDWIDTH * n**-0.2)) ** 2)
 
