@@ -63,8 +63,7 @@ def coefficient_table(res: Record, most: float) -> SummaryTable:
         header.insert(6, res.family.ratio_label)
         ratios = exponentiated(shown, res.family)[["debiased", "ci_lower", "ci_upper"]].to_numpy()
         rows = [[*row[:6], *map(number, own)] for row, own in zip(rows, ratios, strict=True)]
-        cluster = res.training.problem.lasso.moments.cluster
-        notes += proportionality(res.proportional_hazards, cluster, len(columns))
+        notes += proportionality(res.proportional_hazards)
     return SummaryTable(_title(res), header, rows, "l" + "r" * (len(header) - 1), notes)
 
 

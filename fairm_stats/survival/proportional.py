@@ -8,13 +8,6 @@ from fairm_stats.moments.clusters import totals
 from fairm_stats.numerics.linalg import least_squares, rank_of
 from fairm_stats.survival.partial_likelihood import Likelihood, RiskSets, maximise
 
-_CLUSTERS_PER_COLUMN = 10
-
-
-def allows_for(cluster: Ints | None, columns: int) -> bool:
-    """Whether there are clusters enough, as a sandwich's statistic cannot exceed their number."""
-    return cluster is not None and cluster.max() + 1 >= _CLUSTERS_PER_COLUMN * columns
-
 
 def proportional_hazards(
     sets: RiskSets, X: Floats, start: Floats, terms: Ints, cluster: Ints | None
@@ -22,7 +15,7 @@ def proportional_hazards(
     """Return the statistic, df and p-value for each of the columns' `terms`, and then for all.
 
     It is the score test that slopes b + c g(t) have c = 0, at the maximum of the likelihood, where
-    g is 1 less Kaplan and Meier's estimate just before t. With enough clusters, the variance is a
+    g is 1 less Kaplan and Meier's estimate just before t. With clusters, the variance is a
     sandwich.
     """
     here = Likelihood(sets, X @ maximise(sets, X, start)[0])
@@ -33,7 +26,7 @@ def proportional_hazards(
     cross = here.information(X, by=g)
     explained = least_squares(here.information(X), cross)
     variance = here.information(X, by=g**2) - cross @ explained
-    if cluster is not None and allows_for(cluster, len(terms)):
+    if cluster is not None:
         of_clusters = totals(parts - here.score_residuals(X) @ explained, cluster)
         variance = of_clusters.T @ of_clusters
     found = []
@@ -41,5 +34,19 @@ def proportional_hazards(
         block = variance[np.ix_(own, own)]
         statistic = float(score[own] @ least_squares(block, score[own]))
         df = rank_of(block)
-        found.append((statistic, df, float(special.chdtrc(df, statistic)) if df else np.nan))
+        found.append((statistic, df, _p_value(statistic, df, cluster)))
     return found
+
+
+def _p_value(statistic: float, df: int, cluster: Ints | None) -> float:
+    """Refer the statistic to chi-square, or with clusters make Hotelling's test of their scores.
+
+    A sandwich's statistic cannot exceed the number G of clusters, so chi-square would never reject
+    with a few. Its share of G is Beta(df / 2, (G - df) / 2), which needs more clusters than df.
+    """
+    if cluster is None:
+        return float(special.chdtrc(df, statistic)) if df else np.nan
+    count = cluster.max() + 1
+    if not 0 < df < count:
+        return np.nan
+    return float(special.betainc((count - df) / 2, df / 2, max(1 - statistic / count, 0)))

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from fairm_stats._typing import Floats, Ints
+from fairm_stats._typing import Floats
 from fairm_stats.report.axes import finish, new_axes, shorten
 from fairm_stats.survival.hazard import Hazard
 from fairm_stats.survival.partial_likelihood import RiskSets
-from fairm_stats.survival.proportional import allows_for
 from fairm_stats.wording import name_list, p_value
 
 if TYPE_CHECKING:
@@ -26,16 +25,15 @@ _HEAVY_TIES = 0.1  # of the rows, at one time
 _WIDE_SPREAD = 0.35  # the standard deviation of the environments' log baselines
 
 
-def proportionality(tests: pd.DataFrame, cluster: Ints | None, columns: int) -> list[str]:
-    """Word the test of proportional hazards, if any term is in use."""
-    if tests.empty or np.isnan(overall := tests.loc[ALL_TERMS, "p_value"]):
+def proportionality(tests: pd.DataFrame) -> list[str]:
+    """Word the test of proportional hazards, if any term is in use. Terms go by Bonferroni."""
+    if tests.empty or not tests.loc[ALL_TERMS, "df"]:
         return []
-    text = f"Proportional hazards, for all terms in use: {p_value(overall)}."
-    if cluster is not None and not allows_for(cluster, columns):
-        text += " It takes rows as independent, since the clusters are few."
+    overall = tests.loc[ALL_TERMS, "p_value"]
+    result = "too few clusters to test" if np.isnan(overall) else p_value(overall)
+    text = f"Proportional hazards, for all terms in use: {result}."
     p_values = tests["p_value"].drop(ALL_TERMS).sort_values()
-    names = list(p_values.index[p_values < _LEVEL / len(p_values)])
-    if names and overall < _LEVEL:
+    if names := list(p_values.index[p_values < _LEVEL / len(p_values)]):
         text += f" The ratio CHANGES with time for {name_list(names, 40)}, so it is an average."
     return [f"{text} See .proportional_hazards."]
 

@@ -291,10 +291,29 @@ def test_a_relative_hazard_that_overflows_gives_a_warning(data):
 def test_few_clusters_do_not_hide_hazards_that_cross(data):
     rng = np.random.default_rng(0)
     crossing = data.assign(time=rng.weibull(np.where(data.a > 0, 3, 0.7)), event=True)
-    plain, clustered = (erm(FORMULA, crossing, "e", cluster=c, alpha=0) for c in (None, "e"))
-    assert_frame_equal(clustered.proportional_hazards, plain.proportional_hazards)
-    assert "since the clusters are few. The ratio CHANGES with time for a" in words(clustered)
-    assert "clusters are few" not in words(plain)
+    assert "CHANGES with time for a," in words(erm(FORMULA, crossing, "e", cluster="e", alpha=0))
+
+
+def test_copies_in_clusters_add_no_evidence_among_many_columns():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(100, 11))).add_prefix("x")
+    rows = X.assign(time=rng.exponential(np.exp(-0.3 * X.sum(axis=1))), event=True, e=X.x0 > 0)
+    once, twice = (
+        erm(FORMULA, rows.loc[rows.index.repeat(k)].reset_index(), "e", cluster="index", alpha=0)
+        for k in (1, 2)
+    )
+    assert_frame_equal(once.proportional_hazards, twice.proportional_hazards, rtol=1e-4)
+
+
+def test_clusters_are_referred_to_hotelling_and_must_outnumber_the_columns(data, tmp_path):
+    tests = erm(FORMULA, data, "e", cluster="e", alpha=0).proportional_hazards
+    statistic, df = tests["statistic"], tests["df"]
+    F = (6 - df) / df * statistic / (6 - statistic)
+    assert_allclose(tests["p_value"], stats.f.sf(F, df, 6 - df))
+    erm(FORMULA, data[data.e < 3], "e", cluster="e", alpha=0).save(tmp_path / "model.json")
+    model = load(tmp_path / "model.json")
+    assert list(model.proportional_hazards["p_value"].isna()) == [False, False, False, True]
+    assert "for all terms in use: too few clusters to test." in words(model)
 
 
 def test_held_out_predictions_share_a_scale(data):
