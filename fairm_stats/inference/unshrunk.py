@@ -46,10 +46,14 @@ def unshrunk_step(lasso: Lasso, fit: Fit, columns: Ints) -> Unshrunk:
     return Unshrunk(step, _separated(step, base))
 
 
+def adjusts_for_all(lasso: Lasso, columns: Ints) -> bool:
+    """Say whether the columns are few enough for every estimate to be adjusted for them all."""
+    return lasso.affords(columns) and len(lasso.moments.y) > _ROWS_PER_BASE_COLUMN * len(columns)
+
+
 def _base(lasso: Lasso, columns: Ints, start: Floats) -> Mask:
     """Mark what every estimate is adjusted for: all columns if they are few, else those in use."""
-    has_rows = len(lasso.moments.y) > _ROWS_PER_BASE_COLUMN * len(columns)
-    if lasso.affords(columns) and has_rows:
+    if adjusts_for_all(lasso, columns):
         return _with_unpenalised(lasso, columns, np.ones(len(columns), dtype=bool))
     return _with_unpenalised(lasso, columns, start[1:] != 0)
 

@@ -40,7 +40,7 @@ def plot_effects(
     for own, (name, table) in zip(axes, effects.items(), strict=True):
         (_levels if pd.api.types.is_string_dtype(table.index) else _curve)(own, table)
         own.axhline(int(as_ratios), color="black", linewidth=0.6, linestyle=":")
-        own.set_xlabel(shorten(name) + "\nwhere its interactions are 0" * table.attrs["interacts"])
+        own.set_xlabel(_label(name, table))
         if as_ratios:
             _log_scale(own)
     if ax is not None:
@@ -52,6 +52,15 @@ def plot_effects(
     handles = axes[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
     return figure
+
+
+def _label(name: str, table: pd.DataFrame) -> str:
+    lines = [shorten(name)]
+    if table.attrs["interacts"]:
+        lines.append("where its interactions are 0")
+    if "debiased" in table and table["debiased"].isna().any():
+        lines.append("intervals lacking: see the summary")
+    return "\n".join(lines)
 
 
 def _curve(ax: Axes, table: pd.DataFrame) -> None:

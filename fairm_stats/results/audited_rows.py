@@ -157,7 +157,8 @@ def warn_of_unplotted(rows: Labelled, plotted: Sample) -> None:
     """Name the environments that have no part in a plot at a horizon."""
     if lost := [rows.env_labels[e] for e in np.setdiff1d(rows.sample.env, plotted.env)]:
         warn(
-            f"The plot leaves out {listing(lost)}, where too few rows are followed to the horizon.",
+            f"The plot leaves out {listing(lost)}, where too few rows are followed to the horizon, "
+            "or none of those that the model was fitted to.",
             DataWarning,
         )
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fairm_stats.inference.debiasing import BETWEEN
+from fairm_stats.inference.unshrunk import adjusts_for_all
 from fairm_stats.report.layout import Summary, SummaryTable
 from fairm_stats.results.record import Record
 from fairm_stats.results.tables import coefficients, exponentiated
@@ -39,12 +40,9 @@ def coefficient_table(res: Record, most: float) -> SummaryTable:
         layout.term_names[t] for t, n in terms.value_counts().items() if n > _WIDEST and n > most
     ]:
         notes = more(len(names) - len(shown), ".params", f", {name_list(wide)} among them")
-    unused = np.setdiff1d(res.training.allowed, columns)
-    others = list(dict.fromkeys(layout.term_names[layout.terms[j]] for j in unused))
-    adjusted = f" and adjust for unused terms too ({name_list(others, 30)})" if others else ""
     notes.append(
-        f"{_ADVICE}{adjusted}. Tests are for independent {units}, take the choice of terms as "
-        "given, and are not adjusted for their number."
+        f"{_ADVICE}{_on_unused_terms(res)}. Tests are for independent {units}, take the choice of "
+        "terms as given, and are not adjusted for their number."
     )
     notes += _on_intervals(table)
     z = "t" if np.isfinite(shown["df"]).any() else "z"
@@ -96,6 +94,16 @@ def _title(res: Record) -> str:
     if res.stability == "invariant":
         return f"Invariant subset{scale}: {subset}; {len(res.selected):,} in use"
     return f"The {_FITS[res.stability]}{scale}: an invariant subset of {subset}"
+
+
+def _on_unused_terms(res: Record) -> str:
+    assert res.training is not None
+    layout = res.layout
+    unused = np.setdiff1d(res.training.allowed, res.columns_of_terms_in_use)
+    if not len(unused) or not adjusts_for_all(res.training.problem.lasso, res.training.allowed):
+        return ""
+    names = list(dict.fromkeys(layout.term_names[layout.terms[j]] for j in unused))
+    return f" and adjust for unused terms too ({name_list(names, 30)})"
 
 
 def _on_intervals(table: pd.DataFrame) -> list[str]:

@@ -141,7 +141,8 @@ class CoxJudge(Judge):
         known = (weights > 0) & np.isfinite(risk)
         if not known.any():
             raise ValueError(
-                f"The horizon {self.horizon:g} lies beyond all or nearly all follow-up. Lower it."
+                f"The horizon {self.horizon:g} lies beyond all or nearly all follow-up, in each "
+                "environment or in the rows that its model was fitted to. Lower it."
             )
         binary = replace(sample, y=happened, weights=weights * sample.row_weights).rows(known)
         return binary, BINOMIAL.link(risk[known].clip(_ROUNDING, 1 - _ROUNDING))

@@ -264,3 +264,17 @@ def test_a_site_that_hardly_reaches_the_horizon_is_named_and_not_plotted(followe
     with pytest.warns(DataWarning, match="leaves out 0, where too few rows"):
         figure = found.plot_decision_curve()
     assert figure.axes[0].get_xlabel().startswith("risk by 40")
+
+
+def test_a_site_that_alone_reaches_the_horizon_is_not_blamed_for_its_follow_up():
+    data = centres(events=1)
+    data["time"] = data.time.where(data.e == 0, data.time / (2 * data.time.max()))
+    found = erm(FORMULA, data, "e").validate(horizon=40)
+    with pytest.warns(DataWarning, match="leaves out 0, .* or none of those that the model"):
+        found.plot_calibration()
+
+
+def test_a_panel_of_effects_says_when_it_lacks_intervals():
+    res = erm("y ~ cr(a, df=4) + b", clinics(), "e")
+    labels = [ax.get_xlabel() for ax in res.plot_effects().axes]
+    assert labels == ["a\nintervals lacking: see the summary", "b"]

@@ -134,3 +134,13 @@ def test_the_summary_names_the_unused_terms_that_the_estimates_adjust_for():
     assert res.debiased.params["b"] == pytest.approx(whole.params["b"])
     assert "adjust for unused terms too (twin)" in prose(res.summary())
     assert "unused" not in prose(erm("y ~ a + b", data, "e").summary())
+
+
+def test_the_summary_names_no_unused_terms_where_they_are_too_many_to_adjust_for():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(150, 40))).add_prefix("x")
+    data = X.assign(y=X.x0 + X.x1 + rng.normal(size=150), e=np.arange(150) % 4)
+    res = erm("y ~ .", data, "e", alpha=0.4)
+    assert res.selected == ["x0", "x1"]
+    assert res.debiased.params["x0"] == pytest.approx(smf.ols("y ~ x0 + x1", data).fit().params.x0)
+    assert "unused" not in prose(res.summary())
