@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 from fairm_stats import FAIRM, DataWarning, cmi, cross_validate, erm, fairm, load, maximin
 from fairm_stats.moments import partitions
-from fairm_stats.moments.folds import folds_by_content
+from fairm_stats.moments.folds import lots_by_content
 from fairm_stats.results.base import record_of
 from tests.helpers import clinics, correlated, hospitals, punctured
 
@@ -45,7 +45,7 @@ def same_folds(monkeypatch):
     """Give rows in memory the folds that Dask's have."""
 
     def by_content(sample, seed, stratified):
-        return folds_by_content(sample, seed)
+        return lots_by_content(sample, seed).fold
 
     monkeypatch.setattr("fairm_stats.lasso.lasso.folds_by_rank", by_content)
 

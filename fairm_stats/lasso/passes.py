@@ -20,7 +20,7 @@ from fairm_stats.lasso.families import Family
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Anchor, Fit, FoldLassos, fit_path
 from fairm_stats.lasso.solver import EXACT
-from fairm_stats.moments.folds import N_FOLDS, folds_by_content
+from fairm_stats.moments.folds import N_FOLDS, lots_by_content
 from fairm_stats.moments.moments import leave_out
 from fairm_stats.moments.partitions import Each, Partitions, View
 from fairm_stats.moments.sample import Sample
@@ -183,7 +183,7 @@ def _expansions(
     part: Sample,
 ) -> Each:
     """Expand a partition's deviance about each of some points, a chunk of rows at a time."""
-    folds = folds_by_content(part, seed)
+    folds = lots_by_content(part, seed).fold
     part = view(part)
 
     def of_chunk(chunk: slice) -> Each:

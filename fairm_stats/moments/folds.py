@@ -1,6 +1,6 @@
 """Assignment of rows to cross-validation folds."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,20 +17,24 @@ _LAST_BITS = np.uint64(20)  # of 52
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # mixes the bits of a hash
 
 
-def folds_by_content(sample: Sample, seed: int) -> Ints:
-    """Give each row a fold that depends on its values and the seed, and not on its place.
+class Lots(NamedTuple):
+    """Each row's fold, and a uniform draw for it."""
+
+    fold: Ints
+    draw: Floats
+
+
+def lots_by_content(sample: Sample, seed: int) -> Lots:
+    """Give each row a fold and a draw that depend on its values and the seed, and not on its place.
 
     So the partitions of a large table agree without communicating, however they are shuffled.
     Equal rows, which discrete data has by chance, take the folds in turn.
     """
     keys, repeats = _fingerprints(sample, seed)
-    return ((keys % np.uint64(N_FOLDS)).astype(np.intp) + repeats) % N_FOLDS
-
-
-def random_by_content(sample: Sample, seed: int) -> Floats:
-    """Return a uniform draw for each row, which likewise does not depend on its place."""
-    keys, repeats = _fingerprints(sample, seed)
-    return pd.util.hash_array(keys + repeats.astype(np.uint64)) / 2.0**64
+    return Lots(
+        fold=((keys % np.uint64(N_FOLDS)).astype(np.intp) + repeats) % N_FOLDS,
+        draw=pd.util.hash_array(keys + repeats.astype(np.uint64)) / 2.0**64,
+    )
 
 
 def _fingerprints(sample: Sample, seed: int) -> tuple[Any, Ints]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.moments.folds import N_FOLDS, folds_by_content, random_by_content
+from fairm_stats.moments.folds import N_FOLDS, lots_by_content
 from fairm_stats.moments.moments import Moments, from_sums
 from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import Scaling, Sums, chunks
@@ -132,12 +132,12 @@ def _sums_and_sample(
     _: int,
     part: Sample,
 ) -> tuple[Each, tuple[Sample, Ints]]:
-    fold = folds_by_content(part, seed)
+    fold, draw = lots_by_content(part, seed)
     seen = list(zip([view(part) for view in views], scalings, strict=True))
     sums = Each(Sums.over(s.blocks, s.env, fold, scaling, s.weights) for s, scaling in seen)
     importance = np.max([_importance(rows, scaling, counts) for rows, scaling in seen], axis=0)
     chance = np.minimum(share * importance, 1)
-    drawn = random_by_content(part, seed) < chance
+    drawn = draw < chance
     return sums, (replace(part, copies=1 / chance).rows(drawn), fold[drawn])
 
 
@@ -168,7 +168,7 @@ def sample_for_a_fill(parts: Partitions, width: int) -> Sample:
 
 
 def _draw_for_a_fill(chances: Floats, seed: int, _: int, part: Sample) -> Sample:
-    draws = random_by_content(part, seed)
+    draws = lots_by_content(part, seed).draw
     part = part.rows(np.argsort(draws))
     drawn = np.sort(draws) < chances[part.env]
     # However rare an event is, or a value of some column, the sample has one.

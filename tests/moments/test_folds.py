@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from fairm_stats import erm
-from fairm_stats.moments.folds import folds_by_content, folds_by_rank, random_by_content
+from fairm_stats.moments.folds import folds_by_rank, lots_by_content
 from fairm_stats.moments.sample import Sample
 from fairm_stats.results.base import record_of
 from tests.helpers import sites
@@ -21,18 +21,22 @@ def rows(X):
 def test_a_row_has_its_fold_and_its_draw_wherever_it_stands_and_however_it_is_rounded():
     X = seeded().normal(size=(5000, 3)).round(3)
     some = seeded().permutation(5000)[:500]
-    for deal in (folds_by_content, random_by_content):
-        whole = deal(rows(X), 3)
-        assert (deal(rows(X[some] * (1 + 2e-16) + 1e-17), 3) == whole[some]).all()
-        assert (deal(rows(X), 2**61) != whole).mean() > 0.7
-    np.testing.assert_allclose(np.bincount(folds_by_content(rows(X), 3)), 1000, rtol=0.12)
-    assert stats.kstest(random_by_content(rows(X), 3), "uniform").pvalue > 1e-3
+    for whole, rounded, reseeded in zip(
+        lots_by_content(rows(X), 3),
+        lots_by_content(rows(X[some] * (1 + 2e-16) + 1e-17), 3),
+        lots_by_content(rows(X), 2**61),
+        strict=True,
+    ):
+        assert (rounded == whole[some]).all()
+        assert (reseeded != whole).mean() > 0.7
+    np.testing.assert_allclose(np.bincount(lots_by_content(rows(X), 3).fold), 1000, rtol=0.12)
+    assert stats.kstest(lots_by_content(rows(X), 3).draw, "uniform").pvalue > 1e-3
 
 
 def test_equal_rows_take_the_folds_in_turn_and_are_drawn_independently():
     X = np.tile([[0.0], [1.0]], (500, 1))
-    assert list(np.bincount(folds_by_content(rows(X), 3)[::2])) == [100] * 5
-    assert stats.kstest(random_by_content(rows(X), 3), "uniform").pvalue > 1e-3
+    assert list(np.bincount(lots_by_content(rows(X), 3).fold[::2])) == [100] * 5
+    assert stats.kstest(lots_by_content(rows(X), 3).draw, "uniform").pvalue > 1e-3
 
 
 def test_rare_events_are_spread_over_the_folds():
