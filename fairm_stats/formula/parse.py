@@ -129,8 +129,7 @@ def read_formula(
         text,
         response,
         terms,
-        bool(times)
-        or not expanded.intercept_removed,  # a baseline hazard codes factors as one does
+        bool(times) or not expanded.intercept_removed,  # a baseline hazard acts as one
         tuple(term[0].source for term in marked),
         tuple(reader.notes),
         *((times[0], outcome) if times else ()),
@@ -168,9 +167,8 @@ def _event_and_time(code: str) -> list[str]:
     given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
     if "type" in given and ast.unparse(given["type"]) == "'right'":
         del given["type"]
-    if set(given) != {"time", "event"} or len(call.args) + len(call.keywords) > 2 + (
-        "type" in text
-    ):
+    too_many = len(call.args) + len(call.keywords) > 2 + ("type" in text)
+    if set(given) != {"time", "event"} or too_many:
         raise ValueError(
             f"{code!r} is not supported: only Surv(time, event) is, for right censoring. "
             "Surv(start, stop, event), with late entry or several rows for a patient, can be "

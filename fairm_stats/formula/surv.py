@@ -48,9 +48,9 @@ class Clock:
         if (values.dtype.kind == "m") != self.in_days:
             held = "durations" if self.in_days else "numbers"
             raise ValueError(f"The time {self.name!r} held {held} in training. Give it as those.")
-        time = as_numbers(values / pd.Timedelta(days=1) if self.in_days else values, self.name)[
-            :, 0
-        ]
+        if self.in_days:
+            values = values / pd.Timedelta(days=1)
+        time = as_numbers(values, self.name)[:, 0]
         if count := int((time < 0).sum()):
             raise ValueError(
                 f"The time {self.name!r} is negative in {count:,} row(s). Correct them, or set "

@@ -73,9 +73,8 @@ def _clearest(res: Record, strength: pd.Series, terms: pd.Series, most: float) -
     chosen = [term for term in first if term in widths and widths[term] <= most]
     room = most - widths[chosen].sum()
     for term in strength.groupby(terms).max().sort_values(ascending=False, kind="stable").index:
-        is_wide = (
-            max(most, _ON_A_PAGE) < widths[term] <= _WIDEST
-        )  # it could never fit, and may run over
+        # A wide term could never fit, and so may run over.
+        is_wide = max(most, _ON_A_PAGE) < widths[term] <= _WIDEST
         if term not in chosen and (widths[term] <= room or (is_wide and room > 0)):
             chosen.append(term)
             room -= 1 if is_wide else widths[term]

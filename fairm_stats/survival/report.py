@@ -41,9 +41,9 @@ def proportionality(tests: pd.DataFrame) -> list[str]:
 def cautions(scores: pd.DataFrame, sets: RiskSets, searched_in_vain: bool) -> list[str]:
     """Say if ties are heavy, baselines differ much, or events are too few for the search."""
     notes = []
-    if (tied := sets.ending(sets.event).max() / len(sets.event)) > _HEAVY_TIES + 1 / len(
-        sets.event
-    ):
+    rows = len(sets.event)
+    tied = sets.ending(sets.event).max() / rows
+    if tied > _HEAVY_TIES + 1 / rows:
         notes.append(
             f"{tied:.0%} of the rows have their event at one time. With such ties, Breslow's "
             "method shrinks the slopes and predicts risks that are too low. Give finer times."
