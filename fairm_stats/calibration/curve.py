@@ -54,6 +54,6 @@ def smooth_curve(outcomes: Outcomes) -> Curve:
     variance *= outcomes.design_effects(w * centred, np.zeros(n, dtype=np.intp))[0]
     observed = smoothed(outcomes.y) / exposure
     margin = _NORMAL_95 * np.sqrt(variance) / exposure
-    least, most = family.mean(np.array([-np.inf, np.inf]))
+    least, most = family.bounds
     limits = np.clip([observed - margin, observed + margin], least, most)
     return Curve(smoothed(outcomes.mean) / exposure, observed, *limits)

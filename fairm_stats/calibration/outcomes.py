@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.lasso.families import Family
+from fairm_stats.lasso.families import Family, log_rates
 from fairm_stats.moments import clusters
 from fairm_stats.moments.sample import Sample
 
 _EDGE = 1e-6  # no prediction is certain, or one surprise would decide everything
-_RATE_DECIMALS = 10  # of a log rate; taking the offset off again leaves rounding, which breaks ties
 
 
 def held_inside(predicted: Floats, family: Family) -> Floats:
@@ -50,7 +49,7 @@ class Outcomes:
         """Pair rows with their linear predictor, which includes any offset."""
         mean = rate = family.mean(eta)
         if family.is_multiplicative and sample.offset is not None:
-            log_rate = np.round(eta - sample.offset, _RATE_DECIMALS)
+            log_rate = log_rates(eta, sample.offset)
             rate = family.mean(log_rate - log_rate.mean() if family.is_censored else log_rate)
         weights = sample.row_weights / sample.row_weights.mean()
         return cls(sample.y, mean, rate, weights, sample.cluster, family)

@@ -30,8 +30,7 @@ def raw_columns(encoder: Encoder, table: Table) -> pd.DataFrame | None:
         return None
     sources = ([variables[i].source for i, _ in block] for block in encoder.blocks)
     computed = (own for own in sources if any(isinstance(source, Expression) for source in own))
-    names = columns_of(chain.from_iterable(computed))
-    return pd.DataFrame({name: table.as_held(name) for name in names}, pd.RangeIndex(len(table)))
+    return table.copied(columns_of(chain.from_iterable(computed)))
 
 
 def relearn(

@@ -105,8 +105,7 @@ def attribute_frame(groups: Any, names: Sequence[str] = ()) -> pd.DataFrame:
     """
     if isinstance(groups, dict) or hasattr(groups, "columns"):
         table = Table(as_frame(groups))
-        table.require(names)
-        return columns_of_table(table, names or list(table.positions))
+        return table.copied(names or list(table.positions))
     if np.ndim(groups) not in (1, 2):
         raise TypeError(f"groups must be a frame, a Series or an array, not {groups!r:.60}.")
     if np.ndim(groups) == 1:
@@ -116,10 +115,4 @@ def attribute_frame(groups: Any, names: Sequence[str] = ()) -> pd.DataFrame:
     if names and len(names) != frame.shape[1]:
         raise ValueError(f"groups has {frame.shape[1]} column(s), but must hold {listing(names)}.")
     frame = frame.set_axis(list(names), axis=1) if names else frame
-    return columns_of_table(Table(frame), list(frame.columns))
-
-
-def columns_of_table(table: Table, names: Sequence[str]) -> pd.DataFrame:
-    """Copy some columns, in their own types."""
-    table.require(names)
-    return pd.DataFrame({name: table.as_held(name) for name in names}, pd.RangeIndex(len(table)))
+    return Table(frame).copied(list(frame.columns))

@@ -55,7 +55,7 @@ def read_predictions(predicted: Any, family: Family) -> Floats:
     numbers = np.full(len(column), np.nan)
     if (there := column.notna().to_numpy()).any():
         numbers[there] = as_numbers(column[there], "predicted")[:, 0]
-    least, most = family.mean(np.array([-np.inf, np.inf])).round(12)
+    least, most = family.bounds.round(12)
     if count := int(((numbers < least) | (numbers > most)).sum()):
         allowed = "probabilities, between 0 and 1" if family.is_binary else "counts, from 0 up"
         raise ValueError(

@@ -148,6 +148,11 @@ class Table:
         column = self._raw(name)
         return pd.Series(column.array[self._rows], dtype=column.dtype, copy=True)
 
+    def copied(self, names: Sequence[str]) -> pd.DataFrame:
+        """Return a copy of some columns in their own types, indexed from 0."""
+        self.require(names)
+        return pd.DataFrame({name: self.as_held(name) for name in names}, pd.RangeIndex(len(self)))
+
     def column(self, name: str) -> pd.Series:
         """Return a tidy copy of a column, indexed from 0."""
         return tidy(self.as_held(name))

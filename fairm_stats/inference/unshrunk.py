@@ -76,7 +76,7 @@ def _from_clear_columns(step: NewtonStep) -> Unshrunk:
         step = NewtonStep(lasso, columns, start, step.in_base | free, step.anchor)
         separated = _separated(step, free)
     if lasso.family.has_events:
-        separated[1:] |= _separates_alone(lasso, columns)
+        separated[1:] |= separates_alone(lasso, columns)
     return Unshrunk(step, separated)
 
 
@@ -105,7 +105,7 @@ def _separated(step: NewtonStep, free: Mask) -> Mask:
     return separated
 
 
-def _separates_alone(lasso: Lasso, columns: Ints) -> Mask:
+def separates_alone(lasso: Lasso, columns: Ints) -> Mask:
     """Mark the columns that are at one end of their range in all events, or in all non-events.
 
     A factor's level with no event is one. Its likelihood has no maximum, whether or not the column

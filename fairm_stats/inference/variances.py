@@ -21,7 +21,7 @@ from fairm_stats.numerics.ratio import ratio_or_zero
 
 # The level of the test that environments differ at all, in level or in a slope. Without it,
 # intervals would be far wider where a few environments are alike.
-MAY_DIFFER = 0.1
+_MAY_DIFFER = 0.1
 CLEARLY_DIFFERS = 0.05  # the level at which an estimate is said to differ; that changes no number
 _NORMAL_FROM = 30  # effective rows or events; beyond them t is within 5% of the normal
 _MAX_LEVERAGE = 0.999  # a row that is fitted exactly would give 0 / 0
@@ -119,14 +119,9 @@ class Noise:
         return special.chdtrc(np.maximum(informed.sum(axis=0) - 1, 1), statistic)
 
     def environments_differ(self, level: Floats, slopes: Floats) -> bool:
-        """Combine by Fisher's rule the tests of the level and, by Bonferroni's, of the slopes.
-
-        Fisher's statistic for two p-values is -2 log(p1 p2), which is chi-squared on 4 df.
-        """
-        p_level, *p_slopes = self.heterogeneity(np.column_stack([level, slopes]))
-        p_slope = min(min(p_slopes) * len(p_slopes), 1) if p_slopes else 1
-        product = p_level * p_slope
-        return bool(product == 0 or special.chdtrc(4, -2 * np.log(product)) < MAY_DIFFER)
+        """Test the level and the slopes together."""
+        p_values = self.heterogeneity(np.column_stack([level, slopes]))
+        return may_differ(p_values[0], p_values[1:])
 
     def spread(self, z: Floats, pooling: Floats | None) -> Spread:
         """Describe the estimates whose weights on the rows are the columns of `z`.
@@ -186,3 +181,13 @@ class Noise:
 def _shares(values: Floats) -> Floats:
     """Divide each column by its sum; one of zeros stays so."""
     return ratio_or_zero(values, values.sum(axis=0))
+
+
+def may_differ(p_level: float, p_slopes: Floats) -> bool:
+    """Combine by Fisher's rule the tests of the level and, by Bonferroni's, of the slopes.
+
+    Fisher's statistic for two p-values is -2 log(p1 p2), which is chi-squared on 4 df.
+    """
+    p_slope = min(min(p_slopes) * len(p_slopes), 1) if len(p_slopes) else 1
+    product = p_level * p_slope
+    return bool(product == 0 or special.chdtrc(4, -2 * np.log(product)) < _MAY_DIFFER)

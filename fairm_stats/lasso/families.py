@@ -104,6 +104,11 @@ class Family(ABC):
     ratio_label = ""
 
     @property
+    def bounds(self) -> Floats:
+        """The least and the greatest value that `mean` gives."""
+        return self.mean(np.array([-np.inf, np.inf]))
+
+    @property
     def is_lifted(self) -> bool:
         """Whether doubt about a gap raises the mean by a fixed factor. For a hazard that fades."""
         return self.is_multiplicative and not self.is_censored
@@ -374,6 +379,11 @@ class Cox(Poisson):
     has_dispersion = False
     link_label = "log hazard"
     ratio_label = "hazard ratio"
+
+
+def log_rates(eta: Floats, offset: Floats) -> Floats:
+    """Take the offset off again. That leaves rounding, which would break ties, so round it off."""
+    return np.round(eta - offset, decimals=10)
 
 
 GAUSSIAN = Gaussian()

@@ -14,7 +14,7 @@ from fairm_stats.calibration.curve import smooth_curve
 from fairm_stats.calibration.outcomes import Outcomes
 from fairm_stats.exceptions import DataWarning, warn
 from fairm_stats.formula.encoder import Labelled
-from fairm_stats.frames.attributes import attribute_frame, columns_of_table
+from fairm_stats.frames.attributes import attribute_frame
 from fairm_stats.frames.rows import check_aligned
 from fairm_stats.frames.table import Table, is_dask_frame
 from fairm_stats.lasso.families import BINOMIAL
@@ -103,7 +103,7 @@ def _of_new_rows(record: Record, table: Table, groups: Any) -> pd.DataFrame:
         raise ValueError("The environments were given as an array in training. Pass groups=.")
     names = [name for name in env or () if table.has(name)] if groups is None else names_in(groups)
     if names is not None:
-        frame = columns_of_table(table, names)
+        frame = table.copied(names)
         return frame.astype({name: "category" for name in names if name in (env or ())})
     for values in groups.values() if isinstance(groups, dict) else [groups]:
         check_aligned(table.frame.index, values, "groups")

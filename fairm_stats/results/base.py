@@ -101,8 +101,11 @@ class Predictor:
             return lazy.predict(reader, exog, rule, offset=offset, exposure=exposure)
         X, shift, index = self._new_rows(exog, "predict() without data", offset, exposure, reader)
         predicted = pd.Series(rule(X, shift), index)
-        extremes = record.family.mean(np.array([-np.inf, np.inf]))
-        if record.family.is_censored and which == "mean" and predicted.isin(extremes).any():
+        if (
+            record.family.is_censored
+            and which == "mean"
+            and predicted.isin(record.family.bounds).any()
+        ):
             warn(
                 "The hazard relative to a row of zeros is too large or small for a float. Use "
                 "which='linear' or predict_risk(), or center() a column such as a year.",

@@ -11,7 +11,6 @@ import pandas as pd
 
 from fairm_stats._typing import Floats
 from fairm_stats.formula.encoder import Labelled
-from fairm_stats.frames.attributes import columns_of_table
 from fairm_stats.report.layout import Summary
 from fairm_stats.results import storage, tables
 from fairm_stats.results.audit import AuditResults
@@ -65,7 +64,7 @@ class RecalibratedResults:
     def _change(self, data: Any, eta: Floats, offset: Floats | None, rows: Any) -> Floats:
         if self._record.family.is_multiplicative and offset is not None:
             eta = eta - offset
-        groups = columns_of_table(table_of(self._record, data), self._repair.attributes.names)
+        groups = table_of(self._record, data).copied(self._repair.attributes.names)
         return self._repair.change(eta, groups.iloc[rows])
 
     def _change_of_rows(self, data: Any, rows: Labelled) -> Floats:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairm_stats._typing import Floats, Ints
-from fairm_stats.lasso.families import Family
+from fairm_stats.lasso.families import Family, log_rates
 from fairm_stats.lasso.glm import fit_glm
 from fairm_stats.lasso.path import Fit
 from fairm_stats.lasso.separation import separating
@@ -24,7 +24,6 @@ _MAX_BINS = 10  # deciles, as is usual
 # With fewer, a calibration slope is mostly noise, and often absurd.
 FEWEST_ROWS = 10
 FEWEST_EVENTS = 5
-_RATE_DECIMALS = 10  # of a log rate; taking the offset off again leaves rounding, which breaks ties
 _ROUNDING = 1e-12  # a range of predictions, as a share of their size
 _TOLERANCE = 1e-14  # of the fit of the calibration line, as a share of var(y)
 
@@ -122,8 +121,9 @@ def calibration_curve(group: Group, family: Family) -> Curve:
     Counts go by their predicted rate, since a time at risk can depend on the outcome.
     """
     predicted = family.mean(group.eta)
-    log_rates = np.round(group.eta - group.offset, _RATE_DECIMALS)
-    bins = _quantile_bins(log_rates if family.is_multiplicative else predicted)
+    bins = _quantile_bins(
+        log_rates(group.eta, group.offset) if family.is_multiplicative else predicted
+    )
     shares = group.shares / np.bincount(bins, group.shares)[bins]
     expected = np.bincount(bins, shares * predicted)
     observed = np.bincount(bins, shares * group.y)

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from fairm_stats._typing import Floats, Ints, Mask
+from fairm_stats._typing import Floats, Ints
 from fairm_stats.inference.debiasing import (
     BETWEEN,
     COLLINEAR,
@@ -21,7 +21,8 @@ from fairm_stats.inference.debiasing import (
     Inference,
 )
 from fairm_stats.inference.freedom import Freedom, combined_df
-from fairm_stats.inference.variances import CLEARLY_DIFFERS, MAY_DIFFER
+from fairm_stats.inference.unshrunk import separates_alone
+from fairm_stats.inference.variances import CLEARLY_DIFFERS, may_differ
 from fairm_stats.lasso.lasso import Lasso
 from fairm_stats.lasso.path import Fit
 from fairm_stats.moments import clusters
@@ -73,7 +74,7 @@ def debias(lasso: Lasso, fit: Fit, columns: Ints, targets: Ints, joint: bool) ->
     lacking = {
         FEW_EVENTS: np.full(len(wanted), lasso.evidence < FEWEST_EVENTS),
         COLLINEAR: _partialled(at_zero, moments, base, wanted)[1] < least,
-        SEPARATED: (information < least) | _separates_alone(moments, wanted),
+        SEPARATED: (information < least) | separates_alone(lasso, wanted),
     }
     notes = lacking | {BETWEEN: (share > 0) & (p_values < CLEARLY_DIFFERS)}
     known = ~np.any(list(lacking.values()), axis=0)
@@ -130,13 +131,6 @@ def _partialled(
     return Z, np.maximum(here.variances(Z), ridge)
 
 
-def _separates_alone(moments: Moments, columns: Ints) -> Mask:
-    """Mark the columns at one end of their range in all events, as a level without any is."""
-    X = moments.rows(columns)
-    at_events = X[moments.y > 0]
-    return (at_events.max(axis=0) == X.min(axis=0)) | (at_events.min(axis=0) == X.max(axis=0))
-
-
 def _heterogeneity(influence: Floats, moments: Moments, shares: Floats | None = None) -> Floats:
     """Return the p-value of the test that each column of parts has a mean of 0 in all environments.
 
@@ -151,12 +145,10 @@ def _heterogeneity(influence: Floats, moments: Moments, shares: Floats | None = 
 
 
 def _environments_differ(here: Likelihood, moments: Moments, p_slopes: Floats) -> bool:
-    """Combine by Fisher's rule the tests of the baselines and, by Bonferroni's, of the slopes."""
+    """Test the baselines, and combine that with the tests of the slopes."""
     residuals = moments.mass * (moments.y - here.expected)
     expected = np.bincount(moments.env, moments.mass * here.expected)
-    product = _heterogeneity(residuals[:, None], moments, expected)[0]
-    product *= min(p_slopes.min(initial=1) * max(len(p_slopes), 1), 1)
-    return bool(product == 0 or special.chdtrc(4, -2 * np.log(product)) < MAY_DIFFER)
+    return may_differ(_heterogeneity(residuals[:, None], moments, expected)[0], p_slopes)
 
 
 def _between(

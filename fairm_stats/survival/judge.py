@@ -9,11 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from fairm_stats._typing import Floats
-from fairm_stats.lasso.families import BINOMIAL
+from fairm_stats.lasso.families import BINOMIAL, COX
 from fairm_stats.moments.clusters import effective_rows
 from fairm_stats.moments.sample import Sample
 from fairm_stats.moments.sums import group_rows
-from fairm_stats.scoring.scores import FEWEST_EVENTS, FEWEST_ROWS, Estimate, Group, groups
+from fairm_stats.scoring.scores import (
+    FEWEST_EVENTS,
+    FEWEST_ROWS,
+    Estimate,
+    Group,
+    groups,
+    too_few_for_a_slope,
+)
 from fairm_stats.survival.concordance import concordance
 from fairm_stats.survival.hazard import Hazard
 from fairm_stats.survival.partial_likelihood import Likelihood, RiskSets, maximise
@@ -161,8 +168,7 @@ def _parts(sample: Sample, predicted: Floats) -> list[tuple[Group, Floats, Forec
 def _calibration_slope(group: Group, time: Floats) -> Estimate:
     """Return the slope of a Cox model on the linear predictor, with the group's own baseline."""
     scale = group.eta.std()
-    too_few = len(time) < FEWEST_ROWS or group.y.sum() < FEWEST_EVENTS
-    if too_few or scale <= _ROUNDING * np.abs(group.eta).max():
+    if too_few_for_a_slope(group.y, COX) or scale <= _ROUNDING * np.abs(group.eta).max():
         return _UNKNOWN
     sets = RiskSets.of(time, group.y, group.shares)
     X = ((group.eta - group.eta.mean()) / scale)[:, None]
@@ -190,7 +196,7 @@ def _by_the_horizon(group: Group, time: Floats, horizon: float) -> tuple[Floats,
     left = np.where(group.y > 0, np.nextafter(time, -np.inf), time)  # events come first
     censored = (1 - group.y) * (time <= horizon) * ~reached
     sets = RiskSets.of(left, censored, group.shares)
-    followed = np.append(1, Likelihood(sets, np.zeros(len(time))).survival())[sets.passed]
+    followed = np.append(1, sets.survival())[sets.passed]
     weights = (happened + reached) / np.maximum(followed, _ROUNDING)
     return happened, weights if np.isclose(group.shares @ weights, 1) else weights * np.nan
 

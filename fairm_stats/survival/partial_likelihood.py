@@ -69,6 +69,10 @@ class RiskSets:
         """The weight of the events at each time."""
         return self.ending(self.weights * self.event)
 
+    def survival(self) -> Floats:
+        """Return Kaplan and Meier's estimate after each event time."""
+        return np.cumprod(1 - ratio_or_zero(self.events, self.at_risk(self.weights)))
+
 
 class Likelihood:
     """The partial likelihood at a linear predictor.
@@ -127,10 +131,6 @@ class Likelihood:
         jumps = by * self.jumps
         in_risk_sets = sets.so_far(jumps)[:, None] * X - sets.so_far(jumps[:, None] * means)
         return sets.weights[:, None] * (at_event - self._hazard[:, None] * in_risk_sets)
-
-    def survival(self) -> Floats:
-        """Return Kaplan and Meier's estimate after each event time, if eta is 0."""
-        return np.cumprod(1 - ratio_or_zero(self.sets.events, self._total))
 
 
 def maximise(

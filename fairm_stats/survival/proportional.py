@@ -19,7 +19,7 @@ def proportional_hazards(
     sandwich.
     """
     here = Likelihood(sets, X @ maximise(sets, X, start)[0])
-    g = 1 - np.append(1, Likelihood(sets, np.zeros(len(X))).survival()[:-1])
+    g = 1 - np.append(1, sets.survival()[:-1])
     g -= np.average(g, weights=sets.events)
     parts = here.score_residuals(X, g)
     score = parts.sum(axis=0)

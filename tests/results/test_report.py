@@ -71,7 +71,7 @@ def test_a_factor_in_use_is_shown_whole():
 
 
 def test_effects_are_contrasts_of_least_squares(monkeypatch):
-    monkeypatch.setattr("fairm_stats.inference.variances.MAY_DIFFER", 0)
+    monkeypatch.setattr("fairm_stats.inference.variances._MAY_DIFFER", 0)
     data = sites().eval("y = y + x**2").assign(g=lambda d: np.resize(list("uvw"), len(d)))
     formula = "y ~ bs(x, df=4) + z + I(z**2) + C(g, Treatment('v')) + w:z"
     ols = smf.ols(formula, data).fit(cov_type="HC3")

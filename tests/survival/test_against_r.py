@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 from fairm_stats import erm
 from fairm_stats.results.base import record_of
-from fairm_stats.survival import inference
 
 FORMULA = "Surv(time, status) ~ age + sex + ph.ecog"
 WEIGHTED = (
@@ -60,7 +59,7 @@ def pooled_scores(res, horizon=None):
 
 @pytest.mark.parametrize("roles", CASES)
 def test_slopes_baseline_errors_and_concordance(lung, roles, monkeypatch):
-    monkeypatch.setattr(inference, "MAY_DIFFER", 0)
+    monkeypatch.setattr("fairm_stats.inference.variances._MAY_DIFFER", 0)
     slopes, risks, errors, concordance = CASES[roles]
     res = erm(FORMULA, lung, "e", alpha=0, **{role: role for role in roles})
     assert_allclose(res.params, slopes, atol=1e-7)
